@@ -1,0 +1,51 @@
+"""The low-rank solver: N D^2 time per step, and no N x N matrix."""
+
+from dataclasses import replace
+
+import torch
+
+from . import working_set
+from .interior_point import Iterate, advance, start
+from .newton import face_inverse
+from .polish import guess_face, polish, retry, unfinished
+from .problem import Problem, Result, verify
+
+__all__ = ["face_inverse", "solve"]
+
+
+def solve(problem: Problem) -> Result:
+    rows = problem.shards.largest(problem.upper.shape[1], problem.upper.device)
+    sizes = working_set.sizes(rows, problem.design.width)
+    if not sizes:
+        return _solve_whole(problem)
+    return retry(problem, working_set.solve(problem, sizes, _solve_whole), _solve_whole)
+
+
+def _solve_whole(problem: Problem) -> Result:
+    """Steps in float32 find the active set of most tasks. The rest go on in float64, and the few
+    that float32 has led astray start again."""
+    single = _compact(problem.to(torch.float32))
+    point = advance(single, start(single), tolerance=1e-5, max_steps=20).to(torch.float64)
+    result = polish(problem, point.room[:, 0] * problem.upper, point.w, point.margins, rounds=4)
+    result = replace(result, steps=result.steps + point.steps)
+    if len(tasks := unfinished(result)) == 0:
+        return result
+    result = result.improve(tasks, _finish(problem.select(tasks), point.select(tasks), 40))
+    return retry(problem, result, lambda rest: _finish(rest, start(rest), 200))
+
+
+def _finish(problem: Problem, point: Iterate, max_steps: int) -> Result:
+    """Where the optimum is degenerate, the interior point can be better than its polish."""
+    problem = _compact(problem)
+    room = point.room / point.room.sum(1, keepdim=True)
+    margins, steps = problem.margins(point.w), torch.zeros_like(point.steps)
+    point = replace(point, room=room, margins=margins, steps=steps)  # sheds float32's rounding
+    point = advance(problem, point, 1e-13, max_steps)
+    alpha = point.room[:, 0] * problem.upper
+    free, _ = guess_face(problem, alpha, point.margins)
+    interior = verify(problem, alpha, point.w, free, point.steps)
+    return interior.or_better(polish(problem, alpha, point.w, point.margins, rounds=4))
+
+
+def _compact(problem: Problem) -> Problem:
+    return replace(problem, design=problem.design.compact())

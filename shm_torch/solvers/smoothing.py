@@ -1,0 +1,85 @@
+"""Estimate a tall problem's margins by Newton's method on a hinge loss with a rounded corner.
+
+Only the rows in the corner have curvature, so the steps get cheaper as the corner narrows.
+"""
+
+import torch
+from torch import Tensor
+
+from .newton import NormalSystem
+from .problem import Problem
+
+MAX_STEPS = 40
+NARROWING = 0.4  # the factor by which the corner shrinks each time the minimum is near
+
+
+def estimate_margins(problem: Problem, target: int) -> tuple[Tensor, Tensor]:
+    """Narrow the corner until it holds half of `target` rows a rank. Returns margins and steps."""
+    problem = problem.to(torch.float32)
+    total, upper, present = problem.shards.total, problem.upper, problem.upper.sign()
+    w, shortfall = torch.zeros_like(problem.ridge), torch.ones_like(upper)
+    half_width = torch.full_like(w[:, :1], 1.5)
+    running, steps = torch.ones_like(problem.hard), torch.zeros_like(problem.hard, dtype=torch.long)
+    order = torch.arange(upper.shape[1], dtype=torch.float64, device=upper.device)
+    order = (order * 0.6180339887498949).frac().float() + 1  # an even spread, without a generator
+    for _ in range(MAX_STEPS):
+        position = shortfall / (2 * half_width)  # the corner is (-1/2, 1/2)
+        corner = (position.abs() < 0.5) * present
+        counts = problem.shards.max(corner.sum(1))
+        count = int(((counts + 1) * running).max())  # the step's one host sync
+        if count == 0:
+            break
+        theta = corner.mul_(upper).div_(2 * half_width)
+        system = NormalSystem(problem, _sampled_gram(problem, theta, order, min(count, 3 * target)))
+        descent = problem.lift(upper * position.add_(0.5).clamp(0, 1)) - problem.ridge * w
+        dw = system.solve(descent).nan_to_num(0, 0, 0) * running[:, None]
+        dmargins = problem.margins(dw)
+        length = _line_search(problem, w, dw, dmargins, position, half_width, (descent * dw).sum(1))
+        w = w.addcmul(length, dw)
+        shortfall.addcmul_(length, dmargins, value=-1)
+
+        # The minimum is near once the rows in the corner move little against its width.
+        moved = total(theta * dmargins.square_()) / total(theta)
+        settled = moved.sqrt() < 0.5 * half_width[:, 0]
+        narrow = 2 * counts <= target
+        steps += running
+        running = running & ~(settled & narrow) & ~system.failed
+        half_width = torch.where((settled & ~narrow)[:, None], NARROWING * half_width, half_width)
+    return 1 - shortfall.double(), steps
+
+
+def _sampled_gram(problem: Problem, theta: Tensor, order: Tensor, count: int) -> Tensor:
+    """A' diag(theta) A, estimated from at most `count` of the rows with a non-zero theta."""
+    rows = (theta.sign() * order).topk(min(count, len(order)), sorted=False).indices
+    sample = theta.gather(1, rows)
+    gain = theta.sum(1, keepdim=True) / sample.sum(1, keepdim=True)
+    return problem.design.take(rows).gram(sample * gain.nan_to_num(0))
+
+
+def _line_search(
+    problem: Problem,
+    w: Tensor,
+    dw: Tensor,
+    dmargins: Tensor,
+    position: Tensor,
+    half_width: Tensor,
+    initial_descent: Tensor,
+) -> Tensor:
+    """A step length (B, 1) near the minimum along `dw`: false position on the loss's slope."""
+    weighted, shift = problem.upper * dmargins, dmargins / (2 * half_width)
+    pull = problem.ridge * dw
+
+    def descent(length: Tensor) -> Tensor:
+        active = torch.addcmul(position, length, shift, value=-1).clamp_(0, 1).mul_(weighted)
+        return problem.shards.total(active)[:, None] - (pull * w.addcmul(length, dw)).sum(1, True)
+
+    low, high = torch.zeros_like(half_width), torch.ones_like(half_width)
+    at_low, at_high = initial_descent[:, None], descent(high)
+    for attempt in range(3):
+        length = torch.where(at_high < 0, low + (high - low) * at_low / (at_low - at_high), high)
+        if attempt < 2:
+            here = descent(length)
+            past = here < 0
+            low, at_low = low.where(past, length), torch.where(past, at_low / 2, here)
+            high, at_high = length.where(past, high), here.where(past, at_high)
+    return length.nan_to_num(0, 0, 0)
