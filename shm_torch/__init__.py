@@ -1,0 +1,39 @@
+"""Ensemble stacking with the supporting hyperplane machine."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .ensemble import SHMEnsemble
+from .errors import ConvergenceWarning, Status
+from .explanation import Explanation
+from .layer import SupportingHyperplaneLayer
+from .padding import pad_tasks
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from .estimators import SHMClassifier, SHMStackingClassifier
+
+__all__ = [
+    "ConvergenceWarning",
+    "Explanation",
+    "SHMClassifier",
+    "SHMEnsemble",
+    "SHMStackingClassifier",
+    "Solution",
+    "Status",
+    "SupportingHyperplaneLayer",
+    "pad_tasks",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the torch side waits for neither scikit-learn nor matplotlib.
+    if name in ("SHMClassifier", "SHMStackingClassifier"):
+        return getattr(import_module(".estimators", __name__), name)
+    if name == "plotting":
+        return import_module(".plotting", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

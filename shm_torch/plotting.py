@@ -1,0 +1,100 @@
+"""Pictures of a fitted head. They need matplotlib: install the `plot` extra."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from .explanation import Explanation
+from .layer import SupportingHyperplaneLayer
+from .solution import Solution
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "shm_torch.plotting needs matplotlib. Run `pip install matplotlib`."
+    ) from error
+
+__all__ = ["plot_supporting_hyperplanes", "plot_trust_map"]
+
+
+def _array(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        return values.detach().cpu().double().numpy()
+    return np.asarray(values, dtype=float)
+
+
+def plot_supporting_hyperplanes(
+    head: SupportingHyperplaneLayer | Solution, x: Any, y: Any, labels: Any, ax: Axes | None = None
+) -> Axes:
+    """The paper's figure 3: the training rows in the plane of two base outputs, with a piece of
+    its own supporting hyperplane through each support row on the margin."""
+    solution = head if isinstance(head, Solution) else head.solution
+    points, alpha = _array(y), _array(solution.alpha)
+    if alpha.ndim != 1 or points.shape != (len(alpha), 2):
+        raise ValueError(
+            f"This plot needs the training rows of one task with two base outputs, but y has "
+            f"shape {points.shape} and the fit's alpha {alpha.shape}."
+        )
+    normal, offset = map(_array, solution.supporting_planes(x, labels))
+    on_margin = (alpha > 0) & (np.abs((normal * points).sum(1) + offset) < 1e-3)
+    positive, reach = _array(labels) > 0, 0.15 * np.ptp(points, axis=0).max()
+
+    ax = ax or plt.subplots()[1]
+    for rows, colour, name in [
+        (~positive, "tab:blue", "class -1"),
+        (positive, "tab:red", "class +1"),
+    ]:
+        ax.scatter(points[rows, 0], points[rows, 1], color=colour, s=24, label=name)
+        for point, (a, b) in zip(points[rows & on_margin], normal[rows & on_margin], strict=True):
+            along = reach * np.array([-b, a]) / (np.hypot(a, b) or 1)
+            ax.plot(*np.stack([point - along, point + along], 1), color=colour, linewidth=1.2)
+    ax.scatter(
+        points[on_margin, 0],
+        points[on_margin, 1],
+        s=110,
+        facecolors="none",
+        edgecolors="black",
+        label="on the margin",
+    )
+    ax.set(xlabel="base output $y_1$", ylabel="base output $y_2$", aspect="equal")
+    ax.legend()
+    return ax
+
+
+def plot_trust_map(explanation: Explanation, coordinates: Any, ax: Axes | None = None) -> Axes:
+    """Colour each sample, and the space around it, by the base model of largest weight.
+
+    `explanation` comes from any `explain` method. `coordinates` (N, 2) place its samples: two
+    columns of x, or a projection. With several classes the predicted one's weights count.
+    """
+    weights, points = _array(explanation.weights), _array(coordinates)
+    if weights.ndim not in (2, 3) or points.shape != (len(weights), 2):
+        raise ValueError(
+            f"coordinates must have shape (N, 2) for one task's N samples, but have {points.shape} "
+            f"for weights of shape {weights.shape}. Pick two columns, or project x."
+        )
+    if weights.ndim == 3:
+        weights = weights[np.arange(len(weights)), _array(explanation.margin).argmax(1)]
+    trusted, count = weights.argmax(1), len(explanation.names)
+    palette = plt.get_cmap("tab10")(np.arange(count))
+    if count > 10:
+        palette = plt.get_cmap("turbo")(np.linspace(0, 1, count))
+
+    span = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
+    low, high = points.min(0) - 0.04 * span, points.max(0) + 0.04 * span
+    pixels = np.stack(np.meshgrid(*np.linspace(low, high, 400).T), -1)
+    distance, nearest = KDTree(points / span).query(pixels / span)
+    image = palette[trusted[nearest]]
+    image[..., 3] = 0.25 * (distance < 0.08)  # far from all samples, claim nothing
+
+    ax = ax or plt.subplots()[1]
+    ax.imshow(image, extent=(low[0], high[0], low[1], high[1]), origin="lower", aspect="auto")
+    for index, name in enumerate(explanation.names):
+        across, up = points[trusted == index].T
+        ax.scatter(across, up, color=palette[index], s=8, label=name)
+    ax.legend(title="Most trusted", loc="upper left", bbox_to_anchor=(1.01, 1), markerscale=2)
+    return ax

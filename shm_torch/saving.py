@@ -1,0 +1,48 @@
+"""The header of a saved state: its format version, and the options it was fitted under.
+
+It is JSON in a uint8 tensor, so that `weights_only=True` and safetensors both take it.
+"""
+
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+FORMAT = 1
+
+
+def check_format(version: int) -> None:
+    if version > FORMAT:
+        raise ValueError(
+            f"This was saved in format {version}, but this release of shm_torch reads formats up "
+            f"to {FORMAT}. Upgrade shm-torch."
+        )
+
+
+def write_header(options: dict[str, Any], **facts: Any) -> Tensor:
+    text = json.dumps({"format": FORMAT, "options": options, **facts}, sort_keys=True)
+    return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+
+
+def read_header(header: Tensor | None, options: dict[str, Any]) -> dict[str, Any]:
+    """Parse a header, and check it against the options of the module that is to load it."""
+    try:
+        saved = json.loads(bytes(header.tolist() if header is not None else []))
+    except (TypeError, ValueError):
+        raise ValueError(
+            "This state has no readable '_extra_state' entry, which holds its format and options. "
+            "Load a whole state_dict of the same class, and cast only its floating-point entries."
+        ) from None
+    check_format(saved["format"])
+    differences = [
+        f"{name}={saved['options'][name]!r} (here {value!r})"
+        for name, value in options.items()
+        if saved["options"].get(name, value) != value
+    ]
+    if differences:
+        raise ValueError(
+            f"The options do not match. The state was saved with {', '.join(differences)}. Build "
+            "the module with the saved options, then load again."
+        )
+    return saved

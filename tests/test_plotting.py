@@ -1,0 +1,39 @@
+import matplotlib
+import numpy as np
+import pytest
+from helpers import close, make_data
+from matplotlib.figure import Figure
+
+from shm_torch import Explanation, SupportingHyperplaneLayer
+from shm_torch.plotting import plot_supporting_hyperplanes, plot_trust_map
+
+matplotlib.use("Agg")
+
+
+def test_each_segment_lies_on_its_rows_plane():
+    x, y, d = make_data("cpu")
+    layer, ax = SupportingHyperplaneLayer(gate_strength=1.0).fit(x, y, d), Figure().subplots()
+    assert plot_supporting_hyperplanes(layer, x, y, d, ax) is ax
+    alpha = layer.solution.alpha
+    assert len(ax.lines) == ((alpha > 0) & (alpha < 1)).sum() > 0
+    for line in ax.lines:
+        ends = line.get_xydata()
+        row = np.abs(y.numpy() - ends.mean(0)).sum(1).argmin()
+        close(layer(x[[row, row]], ends), d[row].item())
+
+
+def test_the_trust_map_colours_the_heaviest_model():
+    points = np.random.default_rng(0).normal(size=(50, 2))
+    weights = np.stack([-points[:, 0], points[:, 0]], 1)
+    ax = plot_trust_map(Explanation(["left", "right"], weights, weights, np.zeros(50)), points)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["left", "right"]
+    close(ax.collections[1].get_offsets().data, points[points[:, 0] > 0])
+
+
+def test_wrong_shapes():
+    x, y, d = make_data("cpu", outputs=3)
+    layer = SupportingHyperplaneLayer().fit(x, y, d)
+    with pytest.raises(ValueError, match="two base outputs"):
+        plot_supporting_hyperplanes(layer, x, y, d)
+    with pytest.raises(ValueError, match="Pick two columns"):
+        plot_trust_map(layer.explain(x, y), x)
