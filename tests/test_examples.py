@@ -1,0 +1,60 @@
+"""Each example, at a small size. They run in this process, which has torch loaded already."""
+
+import re
+import runpy
+import sys
+
+import matplotlib
+import pytest
+import torch
+from helpers import ROOT
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, "--device", "cpu", *map(str, arguments)])
+        with torch.random.fork_rng([]):
+            runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def percent(output, label):
+    return float(re.search(rf"{label} +([\d.]+)%", output)[1])
+
+
+def test_stacking(run, solver):
+    output = run("stacking.py", "--rows", 250)
+    assert percent(output, f"SHM layer, {solver}") > percent(output, "logistic stacking") > 80
+    assert percent(output, " SHMStackingClassifier") > percent(output, " StackingClassifier")
+
+
+def test_paper_example(run, tmp_path):
+    assert "162.5579" in run("paper_example.py")
+    assert (tmp_path / "supporting_hyperplanes.png").stat().st_size > 10_000
+
+
+def test_digits_specialists(run):
+    output = run("digits_specialists.py", "--steps", 30)
+    assert percent(output, "SHMEnsemble") > percent(output, "averaging")
+
+
+def test_train_gate(run, solver):
+    output = run("train_gate.py", "--solver", solver, "--seeds", 1, "--steps", 40)
+    assert percent(output, ", trained") > percent(output, "untrained") + 3
+
+
+def test_many_tasks(run):
+    output = run("many_tasks.py", "--tasks", 50)
+    assert "49 of 50 tasks" in output and "Task 0 has only one class" in output
+    assert float(output.split()[-1]) < 1e-2
+
+
+def test_trust_map(run, tmp_path):
+    assert percent(run("trust_map.py"), "Test accuracy") > 85
+    assert (tmp_path / "trust_map.png").stat().st_size > 10_000
