@@ -1,0 +1,254 @@
+"""Time the public calls beside their peers, and print the table in docs/benchmarks.md.
+
+Our time includes whitening and all checks. The peers get the lifted features for free.
+"""
+
+import argparse
+import math
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import qp_layers
+import torch
+from datasets import load, make_pool
+from sklearn.ensemble import StackingClassifier
+from sklearn.model_selection import cross_val_predict, train_test_split
+from sklearn.preprocessing import scale
+from sklearn.svm import SVC, LinearSVC
+from torch import Tensor
+
+import shm_torch
+from shm_torch import Solution, SupportingHyperplaneLayer
+
+Data = tuple[Tensor, Tensor, Tensor]
+Row = tuple[str, float, float, str]  # the peer, our time, its time, a note
+
+
+def synthetic(tasks: int, rows: int, inputs: int, outputs: int, seed: int = 0) -> Data:
+    """Noisy and inseparable: each base model's skill varies with x."""
+    generator = torch.Generator().manual_seed(seed)
+    normal = partial(torch.randn, generator=generator, dtype=torch.float64)
+    x, d = normal(tasks, rows, inputs), normal(tasks, rows).sign()
+    skill = torch.sigmoid(2 * x @ normal(tasks, inputs, outputs) / inputs**0.5)
+    return x, torch.tanh(d[..., None] * skill + normal(tasks, rows, outputs)), d
+
+
+def real(tasks: int, rows: int, inputs: int, outputs: int) -> Data:
+    """Rows of the magic data set, with out-of-fold outputs of the cheap pool."""
+    x, labels = load("magic")
+    x = scale(x)
+    pool = make_pool("cheap", x.shape[1], 0)[:outputs]
+    y = np.stack(
+        [cross_val_predict(m, x, labels, method="predict_proba")[:, 1] for _, m in pool], 1
+    )
+    chosen = np.random.default_rng(0).permutation(len(x))[: tasks * rows].reshape(tasks, -1)
+    arrays = x[chosen, :inputs], 2 * y[chosen] - 1, 2.0 * labels[chosen] - 1
+    return tuple(map(torch.from_numpy, arrays))
+
+
+def timed(call: Callable[[], Any], seconds: float = 3) -> tuple[float, Any]:
+    """The best time of as many calls as fit in `seconds`, and the result."""
+    times: list[float] = []
+    while sum(times) < seconds:
+        start = time.perf_counter()
+        result = call()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def ours(data: Data, device: str, **options: Any) -> tuple[float, Solution]:
+    layer, data = SupportingHyperplaneLayer(**options), tuple(t.to(device) for t in data)
+    seconds, solution = timed(lambda: layer.solve(*data))
+    assert solution.converged.all()
+    return seconds, solution
+
+
+def lifted(solution: Solution, x: Tensor, y: Tensor) -> Tensor:
+    g = solution.gate(x.to(solution.b.device)).detach().cpu()
+    return (g[..., None] * torch.nn.functional.pad(y, (0, 1), value=1)[..., None, :]).flatten(-2)
+
+
+def excess(solution: Solution, features: Tensor, d: Tensor, w: Tensor) -> str:
+    """How far a peer's objective is above ours, with its bias set to the best one for its w."""
+    scores = (features @ w[..., None])[..., 0].detach()
+    b = (d - scores).sort(-1).values.gather(-1, (d > 0).sum(-1, keepdim=True) - 1)
+    objective = w.detach().square().sum(-1) / 2 + (1 - d * (scores + b)).relu().sum(-1)
+    return f"peer's objective {(objective / solution.objective.cpu() - 1).mean():+.0e}"
+
+
+def against_layers(data: Data, device: str, peers: list[str], backward: bool) -> Iterator[Row]:
+    x, y, d = data
+    layer = SupportingHyperplaneLayer()
+
+    def finish(w: Tensor) -> Tensor:
+        if backward:
+            w.square().sum().backward()
+        return w
+
+    inputs = [t.to(device).detach().requires_grad_(backward) for t in (x, y)]
+    seconds, _ = timed(lambda: finish(layer.solve(*inputs, d.to(device)).W))
+    solution = layer.solve(*(t.to(device) for t in data))
+    features = lifted(solution, x, y)
+    F = (features * d[..., None]).requires_grad_(backward)
+    for name in peers:
+        if find_spec(name):
+            solve = getattr(qp_layers, name)(*F.shape)
+            theirs, w = timed(lambda solve=solve: finish(solve(F, d, 1.0)), seconds=8)
+            yield name, seconds, theirs, excess(solution, features, d, w)
+
+
+def against_svm(data: Data, device: str, name: str) -> Iterator[Row]:
+    seconds, solution = ours(data, device)
+    features, d = lifted(solution, *data[:2]), data[2]
+    make = (
+        partial(LinearSVC, loss="hinge") if name == "liblinear" else partial(SVC, kernel="linear")
+    )
+    tasks = list(zip(features.numpy(), d.numpy(), strict=True))
+    theirs, models = timed(lambda: [make().fit(*task) for task in tasks])
+    w = torch.tensor(np.concatenate([model.coef_ for model in models]))
+    yield name, seconds, theirs, excess(solution, features, d, w)
+
+
+def kernel(data: Data, device: str) -> Iterator[Row]:
+    rows = data[0].shape[1] * 4 // 5
+    train, (x, y, d) = tuple(t[0, :rows] for t in data), tuple(t[0, rows:] for t in data)
+    seconds, solution = ours(train, device, kernel="rbf", gamma=0.5)
+    accuracy = (solution(x.to(device), y.to(device)).cpu() * d > 0).double().mean()
+
+    def gram(x: Tensor, y: Tensor) -> np.ndarray:
+        g, g_train = (solution.gate(t.to(device)).cpu() for t in (x, train[0]))
+        return (
+            torch.cdist(y, train[1]).square_().mul_(-0.5).exp_().add_(1).mul_(g @ g_train.T).numpy()
+        )
+
+    building, matrix = timed(lambda: gram(*train[:2]), seconds=1e-9)
+    theirs, model = timed(lambda: SVC(kernel="precomputed").fit(matrix, train[2]))
+    note = f"accuracy {accuracy:.2%} against {model.score(gram(x, y), d):.2%}"
+    yield "libsvm, precomputed", seconds, theirs, f"{note}; its kernel takes {building:.0f} s more"
+
+
+def peak_memory() -> None:
+    """Print the growth in peak memory, in GB, that the large solve causes in a fresh process."""
+
+    def kilobytes(field: str) -> int:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith(field))
+
+    data = synthetic(1, 1_000_000, 10, 4)
+    before = kilobytes("VmRSS")
+    SupportingHyperplaneLayer().solve(*data)
+    print(f"{(kilobytes('VmHWM') - before) * 1024 / 1e9:.2f}")
+
+
+def scaling(device: str) -> Iterator[Row]:
+    small, _ = ours(synthetic(1, 100_000, 10, 4), device)
+    data = synthetic(1, 1_000_000, 10, 4)
+    large, _ = ours(data, device)
+    with torch.profiler.profile(with_flops=True) as profile:
+        SupportingHyperplaneLayer().solve(*(t.to(device) for t in data))
+    rate = sum(event.flops for event in profile.key_averages() if "mm" in event.key) / large
+    square = torch.randn(2000, 2000, device=device)
+    peak = 2 * 2000**3 / timed(lambda: square @ square)[0]
+    command = [sys.executable, "-c", "import speed; speed.peak_memory()"]
+    memory = subprocess.check_output(command, cwd=sys.path[0], text=True).strip()
+    note = f"{large / small:.1f}x the time; {memory} GB above the inputs; {rate / peak:.0%} of the"
+    yield "ourselves at 100,000", large, small, f"{note} matmul rate ({peak / 1e9:.0f} GFLOP/s)"
+
+
+def stacking(name: str, device: str) -> Iterator[Row]:
+    x, labels = load(name)
+    split = train_test_split(scale(x), labels, train_size=5000, stratify=labels, random_state=0)
+    x, x_test, labels, labels_test = split
+    pool = make_pool("strong", x.shape[1], 0)
+    seconds, model = timed(
+        lambda: shm_torch.SHMStackingClassifier(pool, device=device).fit(x, labels), 12
+    )
+    theirs, peer = timed(lambda: StackingClassifier(pool).fit(x, labels), 12)
+    scores = [f"{m.score(x_test, labels_test):.2%}" for m in (model, peer)]
+    note = f"{seconds / theirs:.2f}x the time; accuracy {' against '.join(scores)}"
+    yield "StackingClassifier", seconds, theirs, note
+
+
+@torch.no_grad()
+def prediction(dtype: torch.dtype, device: str) -> Iterator[Row]:
+    x, y, d = (t[0].to(device, dtype) for t in synthetic(1, 1_000_000, 10, 4))
+    layer = SupportingHyperplaneLayer().fit(x[:2000], y[:2000], d[:2000])
+    W = layer.solution.W[1:]
+    seconds, theirs = timed(lambda: layer(x, y))[0], timed(lambda: ((x @ W) * y).sum(-1))[0]
+    yield "the bare product", seconds, theirs, f"{seconds / theirs:.2f}x the time"
+
+
+def solvers(data: Data, device: str, **options: Any) -> Iterator[Row]:
+    seconds, theirs = (ours(data, device, solver=s, **options)[0] for s in ("lowrank", "qpth"))
+    yield 'solver="qpth"', seconds, theirs, ""
+
+
+def benchmarks(on: str) -> dict[str, Callable[[], Iterator[Row]]]:
+    layers = ["proxsuite", "cvxpylayers", "moreau"]
+    found = {}
+    for source, make in {"synthetic": synthetic, "magic": real}.items():
+        tall = 20_000 if make is synthetic else 19_020
+        found |= {
+            f"256 x 64, 4, 3, with backward ({source})": lambda make=make: against_layers(
+                make(256, 64, 4, 3), on, layers, backward=True
+            ),
+            f"256 x 64, 4, 3 ({source})": lambda make=make: against_svm(
+                make(256, 64, 4, 3), on, "libsvm"
+            ),
+            f"1 x {tall:,}, 10, 4 ({source})": lambda make=make, tall=tall: against_svm(
+                make(1, tall, 10, 4), on, "libsvm"
+            ),
+        }
+    return found | {
+        "256 x 128, 8, 3": lambda: against_layers(synthetic(256, 128, 8, 3), on, ["qpth"], False),
+        "1 x 100,000, 16, 5": lambda: against_svm(synthetic(1, 100_000, 16, 5), on, "liblinear"),
+        "1 x 1,000,000, 10, 4": lambda: scaling(on),
+        "RBF kernel, 1 x 20,000, 10, 4": lambda: kernel(synthetic(1, 25_000, 10, 4), on),
+        "Stacker, 5,000 rows (magic)": lambda: stacking("magic", on),
+        "Stacker, 5,000 rows (phoneme)": lambda: stacking("phoneme", on),
+        "Stacker, 5,000 rows (twonorm)": lambda: stacking("twonorm", on),
+        "Prediction, 1,000,000 rows, float32": lambda: prediction(torch.float32, on),
+        "Prediction, 1,000,000 rows, float64": lambda: prediction(torch.float64, on),
+        "Solvers, 16 x 64, 4, 3": lambda: solvers(synthetic(16, 64, 4, 3), on),
+        "Solvers, RBF kernel, 1 x 256, 4, 3": lambda: solvers(
+            synthetic(1, 256, 4, 3), on, kernel="rbf"
+        ),
+        "Solvers, 16 x 64, 16, 7": lambda: solvers(synthetic(16, 64, 16, 7), on),
+        "Solvers, 16 x 64, 16, 15": lambda: solvers(synthetic(16, 64, 16, 15), on),
+        "Solvers, 16 x 64, 16, 31": lambda: solvers(synthetic(16, 64, 16, 31), on),
+    }
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1e3:.0f} ms"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="for shm_torch; the peers run on the CPU")
+    parser.add_argument("--only", nargs="*", default=[""], help="run rows whose name has this text")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(
+        "| Work (tasks x N, m, Z) | Peer | Ours | Peer's | Speed-up | Note |\n" + "| --- " * 6 + "|"
+    )
+    for work, run in benchmarks(args.device).items():
+        if any(text in work for text in args.only):
+            for peer, seconds, theirs, note in run():
+                ratio = theirs / seconds
+                shown = f"{ratio:.{max(0, 1 - math.floor(math.log10(ratio)))}f}x"
+                cells = [work, peer, duration(seconds), duration(theirs), shown, note]
+                print("| " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
