@@ -48,8 +48,8 @@ class _Rows:
         return answer
 
 
-def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> State:
-    """All of a `Solution`'s tensors, each with the full task shape in front."""
+def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> tuple[State, str]:
+    """All of a `Solution`'s tensors, each with the full task shape in front, and the solver."""
     shape = tasks.status.shape
 
     def flat(tensor: Tensor) -> Tensor:
@@ -84,10 +84,9 @@ def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> State:
     state |= answer.report | {"W": W[..., :-1], "w0": W[..., -1], "b": answer.b}
     state["alpha"], state["total_weight"] = answer.alpha, flat(measure.total)[:, 0, 0]
     state["status"] = invalid.where(invalid > 0, answer.report["status"])
-    state["approximate"] = (flat(measure.count)[:, 0, 0] > plan.landmarks) & (
-        plan.form == "nystrom"
-    )
-    return {name: tensor.reshape((*shape, *tensor.shape[1:])) for name, tensor in state.items()}
+    beyond = flat(measure.count)[:, 0, 0] > plan.landmarks
+    state["approximate"] = beyond & (plan.form == "nystrom")
+    return {name: t.reshape((*shape, *t.shape[1:])) for name, t in state.items()}, answer.solver
 
 
 def _lifted(rows: _Rows, plan: Plan) -> tuple[Answer, Tensor]:
@@ -102,9 +101,8 @@ def _exact(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, Ten
     """Also returns W and the landmarks, such that h = g' W (K(landmarks, y) + 1) + b."""
     signed = rows.g * rows.signs[:, None]
     hessian, factor, broken = _factorise(signed, kernel(rows.y, rows.y), 1e-15 * rows.y.shape[1])
-    design = Dense(
-        torch.cat([factor.detach().mT * rows.signs.abs()[:, None], rows.bias_signs[:, None]], 1)
-    )
+    transposed = factor.detach().mT * rows.signs.abs()[:, None]
+    design = Dense(torch.cat([transposed, rows.bias_signs[:, None]], 1))
     answer = rows.solve(design, plan, broken, hessian)
     return answer, signed * answer.w[:, None], rows.y
 
@@ -115,20 +113,16 @@ def _nystrom(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, T
     chosen = choose_landmarks(torch.cat([rows.g.mT, rows.y], -1), measure, plan.landmarks)
     g, landmarks = chosen[..., : rows.g.shape[1]].mT, chosen[..., rows.g.shape[1] :]
     _, root, broken = _factorise(g, kernel(landmarks, landmarks), 1e-14 * plan.landmarks)
-    signed, size = (
-        rows.g * rows.signs[:, None],
-        max(256, block_entries(g.device) // root[..., 0].numel()),
-    )
+    signed = rows.g * rows.signs[:, None]
+    size = max(256, block_entries(g.device) // (len(g) * plan.landmarks))
 
     def block(y: Tensor, signed: Tensor, bias_signs: Tensor) -> Tensor:
         columns = (kernel(y, landmarks) + 1) * (signed.mT @ g)
         factor = torch.linalg.solve_triangular(root, columns.mT, upper=False).mT
         return torch.cat([factor, bias_signs[..., None]], 2)
 
-    blocks = map(
-        block, rows.y.split(size, 1), signed.split(size, 2), rows.bias_signs.split(size, 1)
-    )
-    answer = rows.solve(Dense(torch.cat(list(blocks), 1).mT), plan, broken, None)
+    parts = rows.y.split(size, 1), signed.split(size, 2), rows.bias_signs.split(size, 1)
+    answer = rows.solve(Dense(torch.cat(list(map(block, *parts)), 1).mT), plan, broken, None)
     beta = torch.linalg.solve_triangular(root.mT, answer.w[..., None], upper=True)
     return answer, g * beta.mT, landmarks
 
@@ -144,7 +138,6 @@ def _factorise(g: Tensor, K: Tensor, jitter: float) -> tuple[Tensor, Tensor, Ten
     broken = ~sound | (info != 0)
     if broken.any():  # a failed factor must not stay in the graph, where it would spread NaN
         hessian = hessian.masked_fill(broken[:, None, None], 0)
-        factor, _ = torch.linalg.cholesky_ex(
-            hessian + shift.where(~broken[:, None], 1).diag_embed()
-        )
+        shift = shift.masked_fill(broken[:, None], 1)
+        factor, _ = torch.linalg.cholesky_ex(hessian + shift.diag_embed())
     return hessian, factor, broken

@@ -16,7 +16,8 @@ from .errors import NotFittedError
 from .explanation import Explanation
 from .inputs import as_tensor, embed
 from .layer import SupportingHyperplaneLayer
-from .saving import read_header, write_header
+from .loading import class_targets, join_rows, split_rows
+from .saving import check_shapes, read_header, write_header
 from .shards import Shards
 
 
@@ -128,7 +129,7 @@ class SHMEnsemble(nn.Module):
         are kept. `verbose` shows a progress bar.
         """
         if isinstance(x, Tensor | np.ndarray):
-            batches: Iterable[Any] = _split(x, labels, sample_weight, batch_size)
+            batches: Iterable[Any] = split_rows(x, labels, sample_weight, batch_size)
         elif labels is None and sample_weight is None:
             batches = x
         else:
@@ -136,7 +137,7 @@ class SHMEnsemble(nn.Module):
         with torch.no_grad(), self._evaluating():
             bar = tqdm(batches, "Base models", unit="batch") if verbose else batches
             features, raw, labels, weight = self._collect(bar)
-            classes, targets = _targets(labels, features)
+            classes, targets = class_targets(labels, features)
             y, kinds = self._scale(raw, classes, features, None)
             options = self.head._options()
             if isinstance(options.gate, nn.Module):  # `_collect` has run it already
@@ -151,7 +152,7 @@ class SHMEnsemble(nn.Module):
         """Solve on a support set and keep no state. Returns the function from queries to margins,
         which is differentiable through the solve."""
         features, raw = self._run(x)
-        classes, targets = _targets(labels, features)
+        classes, targets = class_targets(labels, features)
         y, kinds = self._scale(raw, classes, features, self._kinds or None)
         solution = self.head.solve(_per_class(features, y), y, targets, sample_weight)
         return lambda query: solution(*self._head_inputs(query, classes, kinds)).movedim(0, -1)
@@ -181,7 +182,7 @@ class SHMEnsemble(nn.Module):
     def primal_loss(self, x: Tensor, labels: Any, sample_weight: Tensor | None = None) -> Tensor:
         """The head's `primal_loss`, summed over the classes."""
         features, y = self._fitted_inputs(x)
-        _, targets = _targets(labels, y, self.classes)
+        _, targets = class_targets(labels, y, self.classes)
         return self.head.primal_loss(features, y, targets, sample_weight).sum()
 
     def get_extra_state(self) -> Tensor:
@@ -256,7 +257,7 @@ class SHMEnsemble(nn.Module):
         if not rows:
             raise ValueError("There are no rows to fit on.")
         device = rows[0][0].device
-        features, *rest = (_join(part, device) for part in zip(*rows, strict=True))
+        features, *rest = (join_rows(part, device) for part in zip(*rows, strict=True))
         labels, weight = [*rest[len(self.names) :], None][:2]
         return features, rest[: len(self.names)], labels, weight
 
@@ -288,38 +289,8 @@ class SHMEnsemble(nn.Module):
         return self._head_inputs(x, self.classes, self._kinds)
 
 
-def _join(parts: Sequence[Any], device: torch.device) -> Any:
-    return (
-        torch.cat(list(parts)).to(device) if isinstance(parts[0], Tensor) else np.concatenate(parts)
-    )
-
-
 def _per_class(features: Tensor, y: Tensor) -> Tensor:
     return features[None] if y.ndim == 3 else features
-
-
-def _split(x: Any, labels: Any, weight: Any, size: int) -> list[list[Any]]:
-    parts = [x, labels] if weight is None else [x, labels, weight]
-    if labels is None or any(len(part) != len(x) for part in parts):
-        raise ValueError(f"x has {len(x)} rows. Pass as many labels, and weights if any.")
-    return [[part[start : start + size] for part in parts] for start in range(0, len(x), size)]
-
-
-def _targets(
-    labels: Any, like: Tensor, classes: list[Any] | None = None
-) -> tuple[list[Any], Tensor]:
-    """The sorted classes, and which rows have each: (N,) for the second of two, else (K, N)."""
-    labels = np.asarray(labels.tolist() if isinstance(labels, Tensor) else labels)
-    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if labels.ndim != 1 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
-        raise ValueError("labels must hold one class for each row: integers, bool or text.")
-    classes = classes or np.unique(labels).tolist()
-    if len(classes) < 2:
-        raise ValueError(f"The labels have only one class, {classes}. Fit on rows of every class.")
-    targets = np.array(classes)[:, None] == labels
-    if not targets.any(0).all():
-        raise ValueError(f"The labels must be among the fitted classes {classes}.")
-    return classes, torch.from_numpy(targets[1] if len(classes) == 2 else targets).to(like.device)
 
 
 def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -327,5 +298,6 @@ def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *
     if not any(key.startswith(prefix + "head.") for key in saved):
         return  # a partial load, such as of base weights alone
     header = read_header(saved.get(prefix + "_extra_state"), ensemble._saved_options())
-    read_header(saved.get(prefix + "head._extra_state"), ensemble.head._model_options())
+    ensemble.head._check_saved(saved, prefix + "head.")
+    check_shapes(ensemble.base_models.state_dict(prefix=prefix + "base_models."), saved)
     ensemble.classes, ensemble._kinds = header["classes"], header["kinds"]

@@ -27,20 +27,22 @@ def fit_tasks(
         if options.on_failure == "raise" and shards.group is None:
             raise_failures(tasks.status)  # before the work, not only after it
         with torch.autocast(tasks.y.device.type, enabled=False):
-            state = _in_chunks(tasks, options, plan, shards)
+            state, solver = _in_chunks(tasks, options, plan, shards)
     if options.on_failure == "raise":
         raise_failures(state["status"])
     warn_unconverged(state["status"])
     dtype = torch.promote_types(result_dtype(tasks.x, tasks.y), torch.float32)
     state["alpha"] = state["alpha"][..., : np.shape(labels)[-1]].to(dtype)  # an empty shard's too
-    return state, plan.solvers[0]
+    return state, solver
 
 
-def _in_chunks(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> State:
+def _in_chunks(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> tuple[State, str]:
     shape = tasks.status.shape
     if shape.numel() <= plan.tasks_at_once:
         return dual.solve(tasks, options, plan, shards)
     dim = max(range(len(shape)), key=shape.__getitem__)
     size = max(1, plan.tasks_at_once * shape[dim] // shape.numel())
-    parts = [_in_chunks(part, options, plan, shards) for part in tasks.split(dim, size)]
-    return {name: torch.cat([part[name] for part in parts], dim) for name in parts[0]}
+    parts = (_in_chunks(part, options, plan, shards) for part in tasks.split(dim, size))
+    states, solvers = zip(*parts, strict=True)
+    state = {name: torch.cat([each[name] for each in states], dim) for name in states[0]}
+    return state, max(solvers, key=plan.solvers.index)

@@ -15,7 +15,7 @@ from .fitting import fit_tasks
 from .gates import State
 from .inputs import as_tensor
 from .options import Options
-from .saving import FORMAT, check_format, read_header, write_header
+from .saving import FORMAT, check_format, check_shapes, read_header, write_header
 from .shards import Shards
 from .solution import Solution
 
@@ -66,6 +66,7 @@ class SupportingHyperplaneLayer(nn.Module):
     W: nn.Parameter | None
     w0: nn.Parameter | None
     b: nn.Parameter | None
+    _place: Tensor
 
     def __init__(
         self,
@@ -103,6 +104,8 @@ class SupportingHyperplaneLayer(nn.Module):
         self.fitted = nn.Module()  # its buffers are the rest of the fit
         self._fit_facts: dict[str, Any] = {}
         self._format = FORMAT
+        # Follows `.to()` even before a fit, and so says where a loaded state belongs.
+        self.register_buffer("_place", torch.zeros((), device="cpu"), persistent=False)
         self.register_load_state_dict_pre_hook(_make_room)
 
     def solve(
@@ -195,6 +198,17 @@ class SupportingHyperplaneLayer(nn.Module):
             name: _plain(getattr(self, name)) for name in _OPTION_NAMES if name not in _RUN_OPTIONS
         }
 
+    def _check_saved(self, saved: State, prefix: str) -> tuple[str | None, dict[str, str]]:
+        """The saved fit's solver (None if unfitted), and the key of each of its tensors."""
+        header = read_header(saved.get(prefix + "_extra_state"), self._model_options())
+        keys = {name: prefix + name for name in _TRAINABLE if header["solver"]}
+        keys |= {name: f"{prefix}fitted.{name}" for name in header["buffers"]}
+        if missing := [key for key in keys.values() if key not in saved]:
+            raise ValueError(f"The state lacks {missing}. Load a whole state_dict.")
+        resized = {*keys.values(), prefix + "_extra_state"}
+        check_shapes(self.state_dict(prefix=prefix), {k: saved[k] for k in saved.keys() - resized})
+        return header["solver"], keys
+
     @torch.no_grad()
     def _fit(self, options: Options, *data: Any) -> None:
         self._store(*fit_tasks(options, *data))
@@ -220,6 +234,7 @@ class SupportingHyperplaneLayer(nn.Module):
                 held.data, held.grad = value, None
             else:
                 setattr(self, name, nn.Parameter(value, name != "b" or bool(self.fit_bias)))
+        self._place = torch.zeros((), device=state["b"].device)
         self.fitted, self._fit_facts = fitted, facts
 
 
@@ -245,14 +260,11 @@ def _make_room(layer: SupportingHyperplaneLayer, saved: State, prefix: str, *_: 
     """Before a load: check the header, and take on the saved fit's shapes and dtypes."""
     if not any(key.startswith(prefix) for key in saved):
         return  # a partial load that does not concern this layer
-    header = read_header(saved.get(prefix + "_extra_state"), layer._model_options())
-    if header["solver"] is None:
+    solver, keys = layer._check_saved(saved, prefix)
+    if solver is None:
         layer.W = layer.w0 = layer.b = None
         layer.fitted, layer._fit_facts = nn.Module(), {}
-        return
-    keys = {name: prefix + name for name in _TRAINABLE}
-    keys |= {name: f"{prefix}fitted.{name}" for name in header["buffers"]}
-    if missing := [key for key in keys.values() if key not in saved]:
-        raise ValueError(f"The state lacks {missing}. Load a whole state_dict.")
-    device = None if layer.W is None else layer.W.device
-    layer._store({name: saved[key].to(device) for name, key in keys.items()}, header["solver"])
+    else:
+        layer._store(
+            {name: saved[key].to(layer._place.device) for name, key in keys.items()}, solver
+        )

@@ -11,7 +11,7 @@ from .solvers.design import DENSE_ENTRIES
 
 EXACT_KERNEL_ROWS = 2048  # by default a nonlinear kernel is exact up to this many rows,
 DEFAULT_KERNEL_RANK = 256  # and beyond them has this many landmarks
-QPTH_ROWS = 512  # `auto` gives qpth at most this many rows,
+QPTH_ROWS = 1024  # `auto` gives qpth at most this many rows,
 QPTH_WIDTH_PER_ROW = 6  # and only if the lifted dimension is this many times larger
 
 

@@ -25,6 +25,16 @@ def write_header(options: dict[str, Any], **facts: Any) -> Tensor:
     return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
 
+def check_shapes(own: dict[str, Any], saved: dict[str, Any]) -> None:
+    """torch reports a wrong shape only after loading the rest, which would mix two models."""
+    for key in own.keys() & saved.keys():
+        if type(own[key]) is Tensor and own[key].shape != saved[key].shape:
+            raise ValueError(
+                f"{key} was saved with shape {tuple(saved[key].shape)}, but has shape "
+                f"{tuple(own[key].shape)} here. Build the module as it was when saved."
+            )
+
+
 def read_header(header: Tensor | None, options: dict[str, Any]) -> dict[str, Any]:
     """Parse a header, and check it against the options of the module that is to load it."""
     try:

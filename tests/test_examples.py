@@ -30,7 +30,7 @@ def percent(output, label):
 
 def test_stacking(run, solver):
     output = run("stacking.py", "--rows", 250)
-    assert percent(output, f"SHM layer, {solver}") > percent(output, "logistic stacking") > 80
+    assert percent(output, f"SHM layer, {solver}") > percent(output, "logistic regression") > 80
     assert percent(output, " SHMStackingClassifier") > percent(output, " StackingClassifier")
 
 

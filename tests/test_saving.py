@@ -99,6 +99,20 @@ def test_a_refused_state_leaves_the_fit_whole(device):
         close(layer(x, y), expected, 0)
 
 
+def test_a_gate_of_another_shape_is_refused_before_anything_loads(device):
+    x, y, d = make_data(device)
+    layer, other = (
+        SupportingHyperplaneLayer(gate=network(device, 3, n)).fit(x, y, d) for n in (4, 5)
+    )
+    expected = layer(x, y)
+    with pytest.raises(ValueError, match=r"gate\.0\..* was saved with shape"):
+        layer.load_state_dict(other.state_dict())
+    twin = copy.deepcopy(layer)
+    twin.load_state_dict(make_layer(device, "module").fit(x[:20], y[:20], -d[:20]).state_dict())
+    close(layer(x, y), expected, 0)
+    assert len(twin.solution.alpha) == 20
+
+
 def test_newer_pickles_are_refused():
     stacker = SHMStackingClassifier([("nb", GaussianNB())], gate="linear").fit(
         *load_iris(return_X_y=True)

@@ -13,7 +13,8 @@ from .base import MarginClassifier, check_weights, draw_seed
 from .columns import Column, from_series
 from .encoding import GateEncoder, is_frame, take_columns, take_rows
 from .folds import SEARCH_FOLDS, keep_rows, make_splits
-from .search import GATES, Rows, candidates, evaluate, search
+from .heads import Rows
+from .search import GATES, candidates, evaluate, search
 
 
 class SHMClassifier(MarginClassifier):

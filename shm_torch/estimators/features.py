@@ -21,21 +21,16 @@ def learn_features(
     kind: str, x: np.ndarray, targets: np.ndarray, weight: np.ndarray, rank: int, seed: int
 ) -> Arrays:
     """The state of `features`, from one fold's x (N, m), targets (K, N) and weights (N,)."""
+    if kind == "none":
+        return {}
     if kind not in RBF_KINDS:
         spread = x.std(0) if kind == "linear" else np.sqrt(np.square(x).mean(0))
         return {"centre": x.mean(0) * (kind == "linear"), "unit": np.where(spread > 0, spread, 1)}
 
     # Distances between normal scores are not ruled by skewed columns or outliers.
-    ordered = np.sort(x, 0)
-    knots = ordered[np.linspace(0, len(x) - 1, KNOTS).astype(int)].T
-    ranks = [
-        column.searchsorted(at) + column.searchsorted(at, "right") + 1
-        for column, at in zip(ordered.T, knots, strict=True)
-    ]
-    state = {"knots": knots, "scores": ndtri(np.array(ranks) / (2 * len(x) + 2))}
-    emphasis = np.array(
-        [_relevance(*pair, targets, weight) for pair in zip(x.T, knots, strict=True)]
-    )
+    knots, scores = map(np.array, zip(*map(_quantiles, x.T), strict=True))
+    state = {"knots": knots, "scores": scores}
+    emphasis = np.array([_relevance(x[:, j], knots[j], targets, weight) for j in range(len(knots))])
     count = OFFSET_LANDMARKS if kind == "offset" else rank
     start = np.random.default_rng(seed).normal(size=(count, x.shape[1]))
     arrays = _normal_scores(x, state), weight, np.array(1.0), start, np.cbrt(emphasis + 1e-3)
@@ -45,10 +40,20 @@ def learn_features(
 
 
 def features(x: np.ndarray, state: Arrays) -> Tensor:
+    if not state:
+        return torch.from_numpy(np.zeros((len(x), 1)))
     if "unit" in state:
         return torch.from_numpy((x - state["centre"]) / state["unit"])
     gate = {name: torch.tensor(array, device="cpu") for name, array in state.items()}
     return RBFGate()(torch.from_numpy(_normal_scores(x, state)), gate)[:, 1:]
+
+
+def _quantiles(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Knots, and the normal scores of their mid-ranks: a heavy tie is no outlier."""
+    ordered = np.sort(column)
+    knots = ordered[np.linspace(0, len(column) - 1, KNOTS).astype(int)]
+    ranks = ordered.searchsorted(knots) + ordered.searchsorted(knots, "right") + 1
+    return knots, ndtri(ranks / (2 * len(column) + 2))
 
 
 def _normal_scores(x: np.ndarray, state: Arrays) -> np.ndarray:

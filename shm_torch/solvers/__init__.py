@@ -34,6 +34,7 @@ class Answer:
     w: Tensor  # (B, D); with a Hessian, (B, N): the coefficients of F's rows
     b: Tensor  # (B,)
     report: dict[str, Tensor]  # status, objective, gap and steps, each (B,)
+    solver: str
 
 
 def solve(problem: Problem, solvers: list[str], hessian: Tensor | None = None) -> Answer:
@@ -43,15 +44,14 @@ def solve(problem: Problem, solvers: list[str], hessian: Tensor | None = None) -
     gradients then use the Hessian itself.
     """
     fixed = problem.map(Tensor.detach)
-    with torch.inference_mode():
-        result = SOLVERS[solvers[0]].solve(fixed)
-        for name in solvers[1:]:
-            result = retry(fixed, result, SOLVERS[name].solve)
-        if hessian is not None:
-            margins = margins_of(fixed, result.w, result.alpha, hessian)
-            result = verify(fixed, result.alpha, result.w, result.free, result.steps, margins)
-    result, status = result.map(torch.clone), judge(fixed, result)
-    report = {"objective": result.objective, "gap": result.gap, "steps": result.steps}
+    result, solver = _optimum(fixed, solvers, hessian)
+    result, status = result.map(torch.clone), judge(fixed, result)  # out of inference mode
+    report = {
+        "status": status,
+        "objective": result.objective,
+        "gap": result.gap,
+        "steps": result.steps,
+    }
     usable = (status != Status.INSEPARABLE) & result.error.isfinite()
     if not usable.all():
         result = result.where(usable, result.map(torch.zeros_like))
@@ -59,16 +59,26 @@ def solve(problem: Problem, solvers: list[str], hessian: Tensor | None = None) -
     w, alpha = result.w, result.alpha
     inputs = [problem.upper, hessian, *vars(problem.design).values()]
     if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs):
-        w, alpha = attach(problem, result, SOLVERS[solvers[0]].face_inverse, hessian)
+        w, alpha = attach(problem, result, SOLVERS[solver].face_inverse, hessian)
     b = w[:, -1]
     if len(tasks := (~problem.shards.any(result.free.any(1))).nonzero()[:, 0]):
-        part = problem.select(tasks)
-        margins = margins_of(
-            part, w[tasks], alpha[tasks], None if hessian is None else hessian[tasks]
-        )
+        part, block = problem.select(tasks), None if hessian is None else hessian[tasks]
+        margins = margins_of(part, w[tasks], alpha[tasks], block)
         b = b.index_add(0, tasks, centre_bias(part, alpha[tasks], margins))
 
     gain = usable * (1 + 4 * ROUNDING + result.stretch)
     combination = w[:, :-1] if hessian is None else alpha
-    report["status"] = status
-    return Answer(alpha * usable[:, None], combination * gain[:, None], b * gain, report)
+    return Answer(alpha * usable[:, None], combination * gain[:, None], b * gain, report, solver)
+
+
+@torch.inference_mode()
+def _optimum(problem: Problem, solvers: list[str], hessian: Tensor | None) -> tuple[Result, str]:
+    """The verified result, and the last solver that had to run."""
+    result, last = SOLVERS[solvers[0]].solve(problem), solvers[0]
+    for name in solvers[1:]:
+        improved = retry(problem, result, SOLVERS[name].solve)
+        result, last = improved, last if improved is result else name
+    if hessian is not None:
+        margins = margins_of(problem, result.w, result.alpha, hessian)
+        result = verify(problem, result.alpha, result.w, result.free, result.steps, margins)
+    return result, last

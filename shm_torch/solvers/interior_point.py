@@ -3,7 +3,7 @@
 It works on alpha / upper, so that a row of weight 0 needs no special care.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from torch import Tensor
 from .batch import Batch, marked
 from .newton import NormalSystem
 from .problem import Problem
+
+MAX_DAMPING = 1e4
 
 
 @dataclass(frozen=True)
@@ -24,22 +26,28 @@ class Iterate(Batch):
     steps: Tensor  # (B,)
 
 
+@dataclass(frozen=True)
+class _Direction:
+    w: Tensor
+    margins: Tensor
+    room: Tensor
+    slack: Tensor
+
+
 def start(problem: Problem) -> Iterate:
-    tasks, rows = problem.upper.shape
-    upper, shards = problem.upper, problem.shards
+    upper, total = problem.upper, problem.shards.total
     # Light rows get the barrier of a typical row. With less, they would block every step.
-    typical = (shards.total(upper) / shards.total(upper.sign()))[:, None]
+    typical = (total(upper) / total(upper.sign()))[:, None]
     barrier = (typical / upper).clamp_min(1).where(upper > 0, 1)
-    room, slack = upper.new_full((tasks, 2, rows), 0.5), torch.stack([barrier, barrier + 1], 1)
-    steps = torch.zeros_like(problem.hard, dtype=torch.long)
+    slack = torch.stack([barrier, barrier + 1], 1)
     return Iterate(
-        torch.zeros_like(problem.ridge),
-        torch.zeros_like(problem.upper),
-        room,
-        slack,
-        barrier,
-        torch.ones_like(problem.upper[:, :1]),
-        steps,
+        w=torch.zeros_like(problem.ridge),
+        margins=torch.zeros_like(upper),
+        room=torch.full_like(slack, 0.5),
+        slack=slack,
+        barrier=barrier,
+        damping=torch.ones_like(typical),
+        steps=torch.zeros_like(problem.hard, dtype=torch.long),
     )
 
 
@@ -49,9 +57,8 @@ def advance(problem: Problem, point: Iterate, tolerance: float, max_steps: int) 
     for _ in range(max_steps):
         gap = _gap(problem, point.room, point.slack)
         hinge = problem.shards.total(problem.upper * point.slack[:, 1])
-        running = (gap > tolerance * (hinge + point.w[:, :-1].square().sum(1) / 2)) & (
-            point.damping[:, 0] < 1e4
-        )
+        objective = hinge + point.w[:, :-1].square().sum(1) / 2
+        running = (gap > tolerance * objective) & (point.damping[:, 0] < MAX_DAMPING)
         count = int(running.sum())  # the step's one host sync
         if count == 0:
             break
@@ -74,39 +81,34 @@ def _step(problem: Problem, point: Iterate, gap: Tensor, running: Tensor) -> Ite
     system = NormalSystem(problem, problem.design.gram(upper * theta), point.damping)
     pull = problem.ridge * point.w
 
-    def direction(shortfall: Tensor, target: Tensor) -> Iterate:
-        dw = system.solve(problem.lift(upper * torch.addcmul(room[:, 0], theta, shortfall)) - pull)
+    def direction(shortfall: Tensor, target: Tensor) -> _Direction:
+        dw = system.solve(problem.lift(upper * room[:, 0].addcmul(theta, shortfall)) - pull)
         dmargins = problem.margins(dw)
         dalpha = (shortfall - dmargins).mul_(theta)
         droom = torch.stack([dalpha, -dalpha], 1)
-        return Iterate(
-            dw, dmargins, droom, torch.addcmul(target, curvature, droom, value=-1), gap, gap, gap
-        )
+        return _Direction(dw, dmargins, droom, target.addcmul_(curvature, droom, value=-1))
 
-    def step_length(move: Iterate) -> Tensor:
+    def step_length(move: _Direction) -> Tensor:
         fall = torch.minimum(move.room / room, move.slack / slack).amin((1, 2), keepdim=True)
         return problem.shards.max(-fall).clamp_min(1e-6).reciprocal()
 
+    # The predictor aims at a gap of 0. How far it gets sets the corrector's aim.
     shortfall = 1 - point.margins
-    predictor = direction(shortfall, -slack)
-    length = step_length(predictor).clamp_max(1)
-    predicted = _gap(
-        problem, room.addcmul(length, predictor.room), slack.addcmul(length, predictor.slack)
-    )
-    centre = (predicted / gap) ** 3 * gap / (2 * problem.shards.total(upper * point.barrier))
-    target = torch.addcmul(
-        (centre[:, None] * point.barrier)[:, None], predictor.room, predictor.slack, value=-1
-    ).div_(room)
+    trial = direction(shortfall, -slack)
+    length = step_length(trial).clamp_max(1)
+    reached = _gap(problem, room.addcmul(length, trial.room), slack.addcmul(length, trial.slack))
+    aim = (reached / gap) ** 3 * gap / (2 * problem.shards.total(upper * point.barrier))
+    centre = aim.nan_to_num(0)[:, None, None] * point.barrier[:, None]
+    target = centre.addcmul(trial.room, trial.slack, value=-1).div_(room)
     move = direction(shortfall + target[:, 0] - target[:, 1], target - slack)
 
-    moving = running & ~system.failed
-    length = (0.99 * step_length(move)).clamp_max(1) * moving[:, None, None]
-    return Iterate(
-        point.w.addcmul(length[:, 0], move.w),
-        point.margins.addcmul(length[:, 0], move.margins),
-        room.addcmul(length, move.room.nan_to_num_(0, 0, 0)),
-        slack.addcmul(length, move.slack.nan_to_num_(0, 0, 0)),
-        point.barrier,
-        point.damping.where(~(running & system.failed)[:, None], 8 * point.damping),
-        point.steps + running,
+    length = (0.99 * step_length(move)).clamp_max(1) * (running & ~system.failed)[:, None, None]
+    return replace(
+        point,
+        w=point.w.addcmul(length[:, 0], move.w),
+        margins=point.margins.addcmul(length[:, 0], move.margins),
+        room=room.addcmul(length, move.room),
+        slack=slack.addcmul(length, move.slack),
+        damping=torch.where((running & system.failed)[:, None], 8 * point.damping, point.damping),
+        steps=point.steps + running,
     )

@@ -113,13 +113,10 @@ def verify(
     noise = ROUNDING * torch.addcmul(1 + bias[:, None], penalty.sqrt()[:, None], lengths)
     surplus, mass = margins - 1, total(alpha)
     shortfall = (surplus + noise).neg_().clamp_min_(0)
-    stretch = problem.shards.max(
-        (shortfall * ((shortfall < STRETCH) & (alpha < problem.upper))).amax(1)
-    )
-    hinge = shortfall.sub_(stretch[:, None]).clamp_min_(0)
-    slackness = total(
-        torch.addcmul(alpha * (surplus - noise).clamp_min_(0), problem.upper - alpha, hinge)
-    )
+    nearly_on = (shortfall < STRETCH) & (alpha < problem.upper)
+    stretch = problem.shards.max((shortfall * nearly_on).amax(1))
+    hinge, excess = shortfall.sub_(stretch[:, None]).clamp_min_(0), (surplus - noise).clamp_min_(0)
+    slackness = total(torch.addcmul(alpha * excess, problem.upper - alpha, hinge))
     objective = penalty / 2 + total(problem.upper * hinge)
     gap = stationarity / 2 + bias * balance + slackness + stretch * mass
 

@@ -212,13 +212,10 @@ def test_a_class_rarer_than_the_folds(members):
 def test_one_percent_positives():
     X, y = make_classification(40_000, 6, n_informative=4, weights=[0.99], flip_y=0, random_state=0)
     train, test = slice(3000), slice(3000, None)
-    plain = StackingClassifier(POOL).fit(X[train], y[train]).predict_proba(X[test])[:, 1]
-    for options in ({}, {"gate": "linear", "gate_strength": 0.3, "C": 1.0}):
-        p = (
-            SHMStackingClassifier(POOL, **options)
-            .fit(X[train], y[train])
-            .predict_proba(X[test])[:, 1]
-        )
+    fixed = SHMStackingClassifier(POOL, gate="linear", gate_strength=0.3, C=1.0)
+    models = StackingClassifier(POOL), SHMStackingClassifier(POOL), fixed
+    plain, *ours = (m.fit(X[train], y[train]).predict_proba(X[test])[:, 1] for m in models)
+    for p in ours:
         assert roc_auc_score(y[test], p) > roc_auc_score(y[test], plain) and 0.005 < p.mean() < 0.02
     balanced = SHMStackingClassifier(POOL, class_weight="balanced").fit(X[train], y[train])
     assert balanced.predict(X[test])[y[test] == 1].mean() > 0.6

@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss
 from sklearn.svm import SVC
 
 from shm_torch import SHMClassifier
-from shm_torch.estimators import search
+from shm_torch.estimators import heads
 
 
 def experts(rows, classes=2, seed=0):
@@ -86,7 +86,7 @@ def test_weight_zero_leaves_rows_out_and_the_scale_of_weights_is_free():
 def test_splitting_the_batch_changes_nothing(monkeypatch):
     X, y = experts(150, 3)
     whole = SHMClassifier(6).fit(X, y).decision_function(X)
-    monkeypatch.setattr(search, "BATCH_ENTRIES", 1)
+    monkeypatch.setattr(heads, "BATCH_ENTRIES", 1)
     close(SHMClassifier(6).fit(X, y).decision_function(X), whole, 1e-5)
 
 
