@@ -7,7 +7,7 @@ H reaches the solvers as a factor, in one of three forms:
 - nystrom: H's columns at some landmark rows, whitened by H among the landmarks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -43,7 +43,8 @@ class _Rows:
 
     def solve(self, design: Dense, plan: Plan, broken: Tensor, hessian: Tensor | None) -> Answer:
         upper = self.upper.masked_fill(broken[:, None], 0)
-        answer = solvers.solve(Problem.build(design, upper, self.shards), plan.solvers, hessian)
+        problem = Problem.build(design, upper, self.shards, dual_only=hessian is not None)
+        answer = solvers.solve(problem, plan.solvers, hessian)
         answer.report["status"].masked_fill_(broken, Status.BAD_KERNEL)
         return answer
 
@@ -100,7 +101,8 @@ def _lifted(rows: _Rows, plan: Plan) -> tuple[Answer, Tensor]:
 def _exact(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, Tensor]:
     """Also returns W and the landmarks, such that h = g' W (K(landmarks, y) + 1) + b."""
     signed = rows.g * rows.signs[:, None]
-    hessian, factor, broken = _factorise(signed, kernel(rows.y, rows.y), 1e-15 * rows.y.shape[1])
+    jitters = 1e-15, 1e-14, 1e-13 + 1e-15 * rows.y.shape[1]  # each moves a margin by jitter * alpha
+    hessian, factor, broken = _factorise(signed, kernel(rows.y, rows.y), jitters)
     transposed = factor.detach().mT * rows.signs.abs()[:, None]
     design = Dense(torch.cat([transposed, rows.bias_signs[:, None]], 1))
     answer = rows.solve(design, plan, broken, hessian)
@@ -112,7 +114,7 @@ def _nystrom(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, T
     measure = Measure.of(rows.signs.abs(), rows.shards)
     chosen = choose_landmarks(torch.cat([rows.g.mT, rows.y], -1), measure, plan.landmarks)
     g, landmarks = chosen[..., : rows.g.shape[1]].mT, chosen[..., rows.g.shape[1] :]
-    _, root, broken = _factorise(g, kernel(landmarks, landmarks), 1e-14 * plan.landmarks)
+    _, root, broken = _factorise(g, kernel(landmarks, landmarks), [1e-14 * plan.landmarks])
     signed = rows.g * rows.signs[:, None]
     size = max(256, block_entries(g.device) // (len(g) * plan.landmarks))
 
@@ -127,17 +129,24 @@ def _nystrom(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, T
     return answer, g * beta.mT, landmarks
 
 
-def _factorise(g: Tensor, K: Tensor, jitter: float) -> tuple[Tensor, Tensor, Tensor]:
-    """H = g'g o (K + 1), the Cholesky factor of a barely larger matrix, and where that failed."""
+def _factorise(g: Tensor, K: Tensor, jitters: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
+    """H = g'g o (K + 1), its Cholesky factor under the first jitter that allows one, and the
+    tasks whose K is no kernel. Those get H = 0, since a failed factor would spread NaN."""
     size = K.detach().abs().amax((1, 2))
     sound = (size < LARGEST**2) & ((K - K.mT).detach().abs().amax((1, 2)) <= 1e-6 * size)
     hessian = (g.mT @ g) * (K.where(sound[:, None, None], 0) + 1)
-    diagonal = hessian.diagonal(dim1=1, dim2=2)
-    shift = torch.where(diagonal == 0, 1, (1e-14 + jitter) * diagonal)
-    factor, info = torch.linalg.cholesky_ex(hessian + shift.diag_embed())
-    broken = ~sound | (info != 0)
-    if broken.any():  # a failed factor must not stay in the graph, where it would spread NaN
-        hessian = hessian.masked_fill(broken[:, None, None], 0)
-        shift = shift.masked_fill(broken[:, None], 1)
-        factor, _ = torch.linalg.cholesky_ex(hessian + shift.diag_embed())
-    return hessian, factor, broken
+
+    def cholesky(jitter: Tensor) -> tuple[Tensor, Tensor]:
+        diagonal = hessian.diagonal(dim1=1, dim2=2)
+        shift = torch.where(diagonal == 0, 1, jitter[:, None] * diagonal)
+        factor, info = torch.linalg.cholesky_ex(hessian + shift.diag_embed())
+        return factor, info != 0
+
+    jitter, failed = torch.zeros_like(size), torch.ones_like(sound)
+    for larger in jitters:
+        jitter = jitter.masked_fill(failed, larger)
+        factor, failed = cholesky(jitter)
+        if not failed.any():
+            return hessian, factor, ~sound
+    hessian = hessian.masked_fill(failed[:, None, None], 0)
+    return hessian, cholesky(jitter)[0], ~sound | failed

@@ -12,7 +12,8 @@ from .solvers.design import DENSE_ENTRIES
 EXACT_KERNEL_ROWS = 2048  # by default a nonlinear kernel is exact up to this many rows,
 DEFAULT_KERNEL_RANK = 256  # and beyond them has this many landmarks
 QPTH_ROWS = 1024  # `auto` gives qpth at most this many rows,
-QPTH_WIDTH_PER_ROW = 6  # and only if the lifted dimension is this many times larger
+QPTH_WIDTH_PER_ROW = 6  # and only if the lifted dimension is this many times larger,
+QPTH_WIDTH = 300  # and at least this
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ def make_plan(options: Options, rows: int, inputs: int, outputs: int, shards: Sh
     width = gate_width * (outputs + 1)
     solvers = [options.solver]
     if options.solver == "auto":
-        wide = options.linear and rows <= QPTH_ROWS and width >= QPTH_WIDTH_PER_ROW * rows
+        wide = options.linear and rows <= QPTH_ROWS and width >= max(QPTH_WIDTH, QPTH_WIDTH_PER_ROW * rows)
         solvers = ["qpth", "lowrank"] if wide and not sharded and qpth.available() else ["lowrank"]
     uses_qpth = solvers[0] == "qpth"
     if uses_qpth and sharded:

@@ -6,7 +6,7 @@ import torch
 
 from . import working_set
 from .interior_point import Iterate, advance, start
-from .newton import face_inverse
+from .newton import face_inverse, refine
 from .polish import guess_face, polish, retry, unfinished
 from .problem import Problem, Result, verify
 
@@ -41,10 +41,16 @@ def _finish(problem: Problem, point: Iterate, max_steps: int) -> Result:
     margins, steps = problem.margins(point.w), torch.zeros_like(point.steps)
     point = replace(point, room=room, margins=margins, steps=steps)  # sheds float32's rounding
     point = advance(problem, point, 1e-13, max_steps)
-    alpha = point.room[:, 0] * problem.upper
+    alpha, gaps = point.room[:, 0] * problem.upper, point.room.amin(1) * problem.upper
     free, _ = guess_face(problem, alpha, point.margins)
-    interior = verify(problem, alpha, point.w, free, point.steps)
-    return interior.or_better(polish(problem, alpha, point.w, point.margins, rounds=4))
+    result = verify(problem, alpha, point.w, free, point.steps)
+
+    # The last steps are too stiff to see the ridge. Restore w = F' alpha without moving a margin.
+    face = replace(problem, upper=1e-3 * gaps)
+    targets = torch.zeros_like(point.w), point.margins
+    w, balanced = refine(face, face_inverse(face), (point.w, alpha), targets)
+    result = result.or_better(verify(problem, balanced, w, free, torch.ones_like(point.steps)))
+    return result.or_better(polish(problem, alpha, point.w, point.margins, rounds=4))
 
 
 def _compact(problem: Problem) -> Problem:

@@ -15,7 +15,6 @@ EXACT = 1e-11  # an error this small ends the work on a task
 CLOSE = 1e-9  # one this small is not worth starting again for
 CONVERGED = 1e-6  # the largest error that still counts as converged
 HARD_BOUND = 1e13  # stands in for an infinite bound, in units of 1 / (the Hessian's diagonal)
-STRETCH = 1e-7  # the most that a soft-margin w is lengthened to put its rows on the margin
 ROUNDING = 1e-14  # the relative error of a computed margin
 
 
@@ -37,9 +36,10 @@ class Problem(Batch):
     norms: Tensor  # (B, N): the Hessian's diagonal
     hard: Tensor  # (B,): `upper` stands in for infinity
     shards: Shards
+    dual_only: bool  # the caller will use F' alpha in the place of w
 
     @classmethod
-    def build(cls, design: Design, upper: Tensor, shards: Shards) -> Self:
+    def build(cls, design: Design, upper: Tensor, shards: Shards, dual_only: bool = False) -> Self:
         """`upper` may be infinite."""
         with torch.no_grad():
             norms = design.norms()
@@ -48,7 +48,7 @@ class Problem(Batch):
             ridge[:, -1] = 1 - shards.max(design.signs.abs().amax(1))
         infinite = upper.isinf()
         upper = torch.where(infinite, HARD_BOUND / largest.where(largest > 0, 1), upper)
-        return cls(design, upper, ridge, norms, shards.any(infinite.any(1)), shards)
+        return cls(design, upper, ridge, norms, shards.any(infinite.any(1)), shards, dual_only)
 
     def margins(self, w: Tensor) -> Tensor:
         return self.design.margins(w)
@@ -102,8 +102,9 @@ def verify(
     """Measure a point on all rows, whichever way it was found."""
     total = problem.shards.total
     alpha = torch.minimum(alpha.clamp_min(0), problem.upper)
-    margins = problem.margins(w) if margins is None else margins
     lifted = problem.lift(alpha)
+    w = torch.cat([lifted[:, :-1], w[:, -1:]], 1) if problem.dual_only else w
+    margins = problem.margins(w) if margins is None else margins
     residual = lifted - problem.ridge * w
     stationarity, balance = residual[:, :-1].square().sum(1), residual[:, -1].abs()
     penalty, bias, lengths = w[:, :-1].square().sum(1), w[:, -1].abs(), problem.norms.sqrt()
@@ -113,7 +114,7 @@ def verify(
     noise = ROUNDING * torch.addcmul(1 + bias[:, None], penalty.sqrt()[:, None], lengths)
     surplus, mass = margins - 1, total(alpha)
     shortfall = (surplus + noise).neg_().clamp_min_(0)
-    nearly_on = (shortfall < STRETCH) & (alpha < problem.upper)
+    nearly_on = (shortfall < CONVERGED) & (2 * alpha < problem.upper)
     stretch = problem.shards.max((shortfall * nearly_on).amax(1))
     hinge, excess = shortfall.sub_(stretch[:, None]).clamp_min_(0), (surplus - noise).clamp_min_(0)
     slackness = total(torch.addcmul(alpha * excess, problem.upper - alpha, hinge))
