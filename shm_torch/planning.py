@@ -31,7 +31,11 @@ def make_plan(options: Options, rows: int, inputs: int, outputs: int, shards: Sh
     width = gate_width * (outputs + 1)
     solvers = [options.solver]
     if options.solver == "auto":
-        wide = options.linear and rows <= QPTH_ROWS and width >= max(QPTH_WIDTH, QPTH_WIDTH_PER_ROW * rows)
+        wide = (
+            options.linear
+            and rows <= QPTH_ROWS
+            and width >= max(QPTH_WIDTH, QPTH_WIDTH_PER_ROW * rows)
+        )
         solvers = ["qpth", "lowrank"] if wide and not sharded and qpth.available() else ["lowrank"]
     uses_qpth = solvers[0] == "qpth"
     if uses_qpth and sharded:

@@ -7,7 +7,6 @@ import argparse
 import math
 import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -22,10 +21,10 @@ from sklearn.ensemble import StackingClassifier
 from sklearn.model_selection import cross_val_predict, train_test_split
 from sklearn.preprocessing import scale
 from sklearn.svm import SVC, LinearSVC
+from timing import best_time, race
 from torch import Tensor
 
-import shm_torch
-from shm_torch import Solution, SupportingHyperplaneLayer
+from shm_torch import ConvergenceWarning, SHMStackingClassifier, Solution, SupportingHyperplaneLayer
 
 Data = tuple[Tensor, Tensor, Tensor]
 Row = tuple[str, float, float, str]  # the peer, our time, its time, a note
@@ -53,23 +52,9 @@ def real(tasks: int, rows: int, inputs: int, outputs: int) -> Data:
     return tuple(map(torch.from_numpy, arrays))
 
 
-def timed(call: Callable[[], Any], seconds: float = 3) -> tuple[float, Any]:
-    """The best time of as many calls as fit in `seconds`, and the result."""
-    times: list[float] = []
-    while sum(times) < seconds:
-        start = time.perf_counter()
-        result = call()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
-def ours(data: Data, device: str, **options: Any) -> tuple[float, Solution]:
-    layer, data = SupportingHyperplaneLayer(**options), tuple(t.to(device) for t in data)
-    seconds, solution = timed(lambda: layer.solve(*data))
-    assert solution.converged.all()
-    return seconds, solution
+def ours(data: Data, device: str, **options: Any) -> Callable[[], Solution]:
+    layer = SupportingHyperplaneLayer(**options)
+    return partial(layer.solve, *(t.to(device) for t in data))
 
 
 def lifted(solution: Solution, x: Tensor, y: Tensor) -> Tensor:
@@ -87,53 +72,49 @@ def excess(solution: Solution, features: Tensor, d: Tensor, w: Tensor) -> str:
 
 def against_layers(data: Data, device: str, peers: list[str], backward: bool) -> Iterator[Row]:
     x, y, d = data
-    layer = SupportingHyperplaneLayer()
 
     def finish(w: Tensor) -> Tensor:
         if backward:
             w.square().sum().backward()
         return w
 
-    inputs = [t.to(device).detach().requires_grad_(backward) for t in (x, y)]
-    seconds, _ = timed(lambda: finish(layer.solve(*inputs, d.to(device)).W))
-    solution = layer.solve(*(t.to(device) for t in data))
+    solution = ours(data, device)()
+    solve = ours((*(t.detach().requires_grad_(backward) for t in (x, y)), d), device)
     features = lifted(solution, x, y)
     F = (features * d[..., None]).requires_grad_(backward)
-    for name in peers:
-        if find_spec(name):
-            solve = getattr(qp_layers, name)(*F.shape)
-            theirs, w = timed(lambda solve=solve: finish(solve(F, d, 1.0)), seconds=8)
-            yield name, seconds, theirs, excess(solution, features, d, w)
+    for name in filter(find_spec, peers):
+        peer = getattr(qp_layers, name)(*F.shape)
+        *times, _, w = race(lambda: finish(solve().W), lambda peer=peer: finish(peer(F, d, 1.0)))
+        yield name, *times, excess(solution, features, d, w)
 
 
 def against_svm(data: Data, device: str, name: str) -> Iterator[Row]:
-    seconds, solution = ours(data, device)
-    features, d = lifted(solution, *data[:2]), data[2]
-    make = (
-        partial(LinearSVC, loss="hinge") if name == "liblinear" else partial(SVC, kernel="linear")
-    )
+    solve = ours(data, device)
+    features, d = lifted(solve(), *data[:2]), data[2]
+    model = {"libsvm": partial(SVC, kernel="linear"), "liblinear": partial(LinearSVC, loss="hinge")}
     tasks = list(zip(features.numpy(), d.numpy(), strict=True))
-    theirs, models = timed(lambda: [make().fit(*task) for task in tasks])
-    w = torch.tensor(np.concatenate([model.coef_ for model in models]))
-    yield name, seconds, theirs, excess(solution, features, d, w)
+    *times, solution, models = race(solve, lambda: [model[name]().fit(*task) for task in tasks])
+    w = torch.tensor(np.concatenate([fitted.coef_ for fitted in models]))
+    yield name, *times, excess(solution, features, d, w)
 
 
-def kernel(data: Data, device: str) -> Iterator[Row]:
-    rows = data[0].shape[1] * 4 // 5
+def kernel(data: Data, rows: int, device: str) -> Iterator[Row]:
     train, (x, y, d) = tuple(t[0, :rows] for t in data), tuple(t[0, rows:] for t in data)
-    seconds, solution = ours(train, device, kernel="rbf", gamma=0.5)
+    solve = ours(train, device, kernel="rbf", gamma=0.5)
+    solution = solve()
     accuracy = (solution(x.to(device), y.to(device)).cpu() * d > 0).double().mean()
 
     def gram(x: Tensor, y: Tensor) -> np.ndarray:
         g, g_train = (solution.gate(t.to(device)).cpu() for t in (x, train[0]))
-        return (
-            torch.cdist(y, train[1]).square_().mul_(-0.5).exp_().add_(1).mul_(g @ g_train.T).numpy()
-        )
+        matrix = torch.cdist(y, train[1]).square_().mul_(-0.5).exp_().add_(1)
+        return matrix.mul_(g @ g_train.T).numpy()
 
-    building, matrix = timed(lambda: gram(*train[:2]), seconds=1e-9)
-    theirs, model = timed(lambda: SVC(kernel="precomputed").fit(matrix, train[2]))
-    note = f"accuracy {accuracy:.2%} against {model.score(gram(x, y), d):.2%}"
-    yield "libsvm, precomputed", seconds, theirs, f"{note}; its kernel takes {building:.0f} s more"
+    building, matrix = best_time(lambda: gram(*train[:2]), 0)
+    *times, _, model = race(solve, lambda: SVC(kernel="precomputed").fit(matrix, train[2]))
+    blocks = zip(x.split(1000), y.split(1000), d.split(1000), strict=True)
+    theirs = np.mean([model.score(gram(x, y), d) for x, y, d in blocks])
+    note = f"accuracy {accuracy:.2%} against {theirs:.2%}; its kernel takes {building:.0f} s more"
+    yield "libsvm, precomputed", *times, note
 
 
 def peak_memory() -> None:
@@ -150,14 +131,13 @@ def peak_memory() -> None:
 
 
 def scaling(device: str) -> Iterator[Row]:
-    small, _ = ours(synthetic(1, 100_000, 10, 4), device)
-    data = synthetic(1, 1_000_000, 10, 4)
-    large, _ = ours(data, device)
+    solve = ours(synthetic(1, 1_000_000, 10, 4), device)
+    large, small, *_ = race(solve, ours(synthetic(1, 100_000, 10, 4), device))
     with torch.profiler.profile(with_flops=True) as profile:
-        SupportingHyperplaneLayer().solve(*(t.to(device) for t in data))
+        solve()
     rate = sum(event.flops for event in profile.key_averages() if "mm" in event.key) / large
     square = torch.randn(2000, 2000, device=device)
-    peak = 2 * 2000**3 / timed(lambda: square @ square)[0]
+    peak = 2 * 2000**3 / best_time(lambda: square @ square, 3)[0]
     command = [sys.executable, "-c", "import speed; speed.peak_memory()"]
     memory = subprocess.check_output(command, cwd=sys.path[0], text=True).strip()
     note = f"{large / small:.1f}x the time; {memory} GB above the inputs; {rate / peak:.0%} of the"
@@ -169,11 +149,9 @@ def stacking(name: str, device: str) -> Iterator[Row]:
     split = train_test_split(scale(x), labels, train_size=5000, stratify=labels, random_state=0)
     x, x_test, labels, labels_test = split
     pool = make_pool("strong", x.shape[1], 0)
-    seconds, model = timed(
-        lambda: shm_torch.SHMStackingClassifier(pool, device=device).fit(x, labels), 12
-    )
-    theirs, peer = timed(lambda: StackingClassifier(pool).fit(x, labels), 12)
-    scores = [f"{m.score(x_test, labels_test):.2%}" for m in (model, peer)]
+    stackers = SHMStackingClassifier(pool, device=device), StackingClassifier(pool)
+    seconds, theirs, *_ = race(*(partial(m.fit, x, labels) for m in stackers), seconds=25)
+    scores = [f"{m.score(x_test, labels_test):.2%}" for m in stackers]
     note = f"{seconds / theirs:.2f}x the time; accuracy {' against '.join(scores)}"
     yield "StackingClassifier", seconds, theirs, note
 
@@ -183,12 +161,13 @@ def prediction(dtype: torch.dtype, device: str) -> Iterator[Row]:
     x, y, d = (t[0].to(device, dtype) for t in synthetic(1, 1_000_000, 10, 4))
     layer = SupportingHyperplaneLayer().fit(x[:2000], y[:2000], d[:2000])
     W = layer.solution.W[1:]
-    seconds, theirs = timed(lambda: layer(x, y))[0], timed(lambda: ((x @ W) * y).sum(-1))[0]
+    seconds, theirs, *_ = race(lambda: layer(x, y), lambda: ((x @ W) * y).sum(-1), seconds=4)
     yield "the bare product", seconds, theirs, f"{seconds / theirs:.2f}x the time"
 
 
 def solvers(data: Data, device: str, **options: Any) -> Iterator[Row]:
-    seconds, theirs = (ours(data, device, solver=s, **options)[0] for s in ("lowrank", "qpth"))
+    calls = (ours(data, device, solver=name, **options) for name in ("lowrank", "qpth"))
+    seconds, theirs, *_ = race(*calls, seconds=3)
     yield 'solver="qpth"', seconds, theirs, ""
 
 
@@ -212,7 +191,7 @@ def benchmarks(on: str) -> dict[str, Callable[[], Iterator[Row]]]:
         "256 x 128, 8, 3": lambda: against_layers(synthetic(256, 128, 8, 3), on, ["qpth"], False),
         "1 x 100,000, 16, 5": lambda: against_svm(synthetic(1, 100_000, 16, 5), on, "liblinear"),
         "1 x 1,000,000, 10, 4": lambda: scaling(on),
-        "RBF kernel, 1 x 20,000, 10, 4": lambda: kernel(synthetic(1, 25_000, 10, 4), on),
+        "RBF kernel, 1 x 20,000, 10, 4": lambda: kernel(synthetic(1, 50_000, 10, 4), 20_000, on),
         "Stacker, 5,000 rows (magic)": lambda: stacking("magic", on),
         "Stacker, 5,000 rows (phoneme)": lambda: stacking("phoneme", on),
         "Stacker, 5,000 rows (twonorm)": lambda: stacking("twonorm", on),
@@ -238,6 +217,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", default=[""], help="run rows whose name has this text")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    warnings.simplefilter("error", ConvergenceWarning)
     print(
         "| Work (tasks x N, m, Z) | Peer | Ours | Peer's | Speed-up | Note |\n" + "| --- " * 6 + "|"
     )

@@ -51,8 +51,14 @@ def start(problem: Problem) -> Iterate:
     )
 
 
-def advance(problem: Problem, point: Iterate, tolerance: float, max_steps: int) -> Iterate:
-    """Step until each task's relative gap is under `tolerance`, dropping those that are done."""
+def advance(
+    problem: Problem, point: Iterate, tolerance: float, max_steps: int, bold: bool = False
+) -> Iterate:
+    """Step until each task's relative gap is under `tolerance`, dropping those that are done.
+
+    `bold` steps go nearer to the bounds, and alpha and w each as far as it can. That saves steps,
+    but can stall.
+    """
     everyone, tasks = point, torch.arange(len(point.w), device=point.w.device)
     for _ in range(max_steps):
         gap = _gap(problem, point.room, point.slack)
@@ -66,7 +72,7 @@ def advance(problem: Problem, point: Iterate, tolerance: float, max_steps: int) 
             everyone, keep = everyone.update(tasks, point), marked(running, count)
             problem, point = problem.select(keep), point.select(keep)
             tasks, gap, running = tasks[keep], gap[keep], running[keep]
-        point = _step(problem, point, gap, running)
+        point = _step(problem, point, gap, running, bold)
     return everyone.update(tasks, point)
 
 
@@ -74,7 +80,7 @@ def _gap(problem: Problem, room: Tensor, slack: Tensor) -> Tensor:
     return problem.shards.total((room * slack).sum(1) * problem.upper)
 
 
-def _step(problem: Problem, point: Iterate, gap: Tensor, running: Tensor) -> Iterate:
+def _step(problem: Problem, point: Iterate, gap: Tensor, running: Tensor, bold: bool) -> Iterate:
     room, slack, upper = point.room, point.slack, problem.upper
     curvature = slack / room
     theta = (curvature[:, 0] + curvature[:, 1]).reciprocal_()
@@ -88,27 +94,30 @@ def _step(problem: Problem, point: Iterate, gap: Tensor, running: Tensor) -> Ite
         droom = torch.stack([dalpha, -dalpha], 1)
         return _Direction(dw, dmargins, droom, target.addcmul_(curvature, droom, value=-1))
 
-    def step_length(move: _Direction) -> Tensor:
-        fall = torch.minimum(move.room / room, move.slack / slack).amin((1, 2), keepdim=True)
-        return problem.shards.max(-fall).clamp_min(1e-6).reciprocal()
+    def step_lengths(move: _Direction, share: float) -> Tensor:
+        """How far (2, B, 1, 1) alpha and w each go, to cover `share` of the way to a bound."""
+        ratios = move.room / room, move.slack / slack
+        fall = problem.shards.max(-torch.stack([r.amin((1, 2), keepdim=True) for r in ratios]))
+        return share / (fall if bold else fall.amax(0).expand_as(fall)).clamp_min(share)
 
     # The predictor aims at a gap of 0. How far it gets sets the corrector's aim.
     shortfall = 1 - point.margins
     trial = direction(shortfall, -slack)
-    length = step_length(trial).clamp_max(1)
-    reached = _gap(problem, room.addcmul(length, trial.room), slack.addcmul(length, trial.slack))
+    dual, primal = step_lengths(trial, 1)
+    reached = _gap(problem, room.addcmul(dual, trial.room), slack.addcmul(primal, trial.slack))
     aim = (reached / gap) ** 3 * gap / (2 * problem.shards.total(upper * point.barrier))
     centre = aim.nan_to_num(0)[:, None, None] * point.barrier[:, None]
     target = centre.addcmul(trial.room, trial.slack, value=-1).div_(room)
     move = direction(shortfall + target[:, 0] - target[:, 1], target - slack)
 
-    length = (0.99 * step_length(move)).clamp_max(1) * (running & ~system.failed)[:, None, None]
+    moving = (running & ~system.failed)[:, None, None]
+    dual, primal = step_lengths(move, 0.998 if bold else 0.99) * moving
     return replace(
         point,
-        w=point.w.addcmul(length[:, 0], move.w),
-        margins=point.margins.addcmul(length[:, 0], move.margins),
-        room=room.addcmul(length, move.room),
-        slack=slack.addcmul(length, move.slack),
+        w=point.w.addcmul(primal[:, 0], move.w),
+        margins=point.margins.addcmul(primal[:, 0], move.margins),
+        room=room.addcmul(dual, move.room),
+        slack=slack.addcmul(primal, move.slack),
         damping=torch.where((running & system.failed)[:, None], 8 * point.damping, point.damping),
         steps=point.steps + running,
     )

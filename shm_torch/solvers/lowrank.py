@@ -25,7 +25,9 @@ def _solve_whole(problem: Problem) -> Result:
     """Steps in float32 find the active set of most tasks. The rest go on in float64, and the few
     that float32 has led astray start again."""
     single = _compact(problem.to(torch.float32))
-    point = advance(single, start(single), tolerance=1e-5, max_steps=20).to(torch.float64)
+    point = advance(single, start(single), tolerance=1e-5, max_steps=20, bold=True).to(
+        torch.float64
+    )
     result = polish(problem, point.room[:, 0] * problem.upper, point.w, point.margins, rounds=4)
     result = replace(result, steps=result.steps + point.steps)
     if len(tasks := unfinished(result)) == 0:

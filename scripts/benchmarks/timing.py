@@ -1,0 +1,32 @@
+"""Timing on a machine whose speed drifts."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+Call = Callable[[], Any]
+
+
+def best_time(call: Call, seconds: float) -> tuple[float, Any]:
+    """The best time of as many calls as it takes to fill `seconds`, and the result."""
+    times: list[float] = []
+    while not times or sum(times) < seconds:
+        start = time.perf_counter()
+        result = call()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def race(ours: Call, theirs: Call, seconds: float = 15) -> tuple[float, float, Any, Any]:
+    """Each side's best time and its result. They take turns, so that both meet the same load."""
+    end, our_times, their_times = time.perf_counter() + seconds, [best_time(ours, 0.5)[0]], []
+    while len(their_times) < 2 or time.perf_counter() < end:
+        their_time, their_result = best_time(theirs, 0.5)
+        our_time, our_result = best_time(ours, 0.5)
+        our_times.append(our_time)
+        their_times.append(their_time)
+    return min(our_times), min(their_times), our_result, their_result
