@@ -9,7 +9,8 @@ from torch import Tensor
 from .newton import NormalSystem
 from .problem import Problem
 
-MAX_STEPS = 40
+MAX_STEPS = 60
+GOLDEN = (5**0.5 - 1) / 2
 NARROWING = 0.4  # the factor by which the corner shrinks each time the minimum is near
 
 
@@ -20,9 +21,9 @@ def estimate_margins(problem: Problem, target: int) -> tuple[Tensor, Tensor]:
     w, shortfall = torch.zeros_like(problem.ridge), torch.ones_like(upper)
     half_width = torch.full_like(w[:, :1], 1.5)
     running, steps = torch.ones_like(problem.hard), torch.zeros_like(problem.hard, dtype=torch.long)
-    order = torch.arange(upper.shape[1], dtype=torch.float64, device=upper.device)
-    order = (order * 0.6180339887498949).frac().float() + 1  # an even spread, without a generator
-    for _ in range(MAX_STEPS):
+    index = torch.arange(1, upper.shape[1] + 1, dtype=torch.float64, device=upper.device)
+    luck = 1 / (index * GOLDEN).frac().float()  # an even spread, without a generator
+    for step in range(MAX_STEPS):
         position = shortfall / (2 * half_width)  # the corner is (-1/2, 1/2)
         corner = (position.abs() < 0.5) * present
         counts = problem.shards.max(corner.sum(1))
@@ -30,7 +31,8 @@ def estimate_margins(problem: Problem, target: int) -> tuple[Tensor, Tensor]:
         if count == 0:
             break
         theta = corner.mul_(upper).div_(2 * half_width)
-        system = NormalSystem(problem, _sampled_gram(problem, theta, order, min(count, 3 * target)))
+        sample = min(count, max(3, step - 8) * target)  # slow progress calls for better curvature
+        system = NormalSystem(problem, _sampled_gram(problem, theta, luck, sample))
         descent = problem.lift(upper * position.add_(0.5).clamp(0, 1)) - problem.ridge * w
         dw = system.solve(descent).nan_to_num(0, 0, 0) * running[:, None]
         dmargins = problem.margins(dw)
@@ -48,12 +50,14 @@ def estimate_margins(problem: Problem, target: int) -> tuple[Tensor, Tensor]:
     return 1 - shortfall.double(), steps
 
 
-def _sampled_gram(problem: Problem, theta: Tensor, order: Tensor, count: int) -> Tensor:
-    """A' diag(theta) A, estimated from at most `count` of the rows with a non-zero theta."""
-    rows = (theta.sign() * order).topk(min(count, len(order)), sorted=False).indices
-    sample = theta.gather(1, rows)
-    gain = theta.sum(1, keepdim=True) / sample.sum(1, keepdim=True)
-    return problem.design.take(rows).gram(sample * gain.nan_to_num(0))
+def _sampled_gram(problem: Problem, theta: Tensor, luck: Tensor, count: int) -> Tensor:
+    """A' diag(theta) A from `count` rows, by priority sampling: a uniform sample would miss the
+    few long rows that rule some directions. It is exact if fewer thetas are non-zero."""
+    size = theta * (problem.norms + 1e-10)
+    priority, rows = (size * luck).topk(min(count, len(luck)), sorted=False)
+    threshold = priority.amin(1, keepdim=True) * (count < len(luck))
+    gain = (threshold / size.gather(1, rows)).nan_to_num(1, 1).clamp_min(1)
+    return problem.design.take(rows).gram(theta.gather(1, rows) * gain)
 
 
 def _line_search(
