@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.special import expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from ..explanation import Explanation
 from ..saving import FORMAT, check_format
+from .encoding import is_frame
 
 
 class MarginClassifier(ClassifierMixin, BaseEstimator, ABC):
@@ -73,6 +74,18 @@ class MarginClassifier(ClassifierMixin, BaseEstimator, ABC):
         self.__dict__ = vars(fresh) | {"_format": FORMAT}
         return self
 
+    def _check_columns(self, X: Any, reset: bool) -> None:
+        """scikit-learn checks the names of columns only if they are text."""
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        labels = list(X.columns) if is_frame(X) else None
+        if reset:
+            self.column_labels_ = labels
+        elif labels and self.column_labels_ and labels != self.column_labels_:
+            raise ValueError(
+                "X's columns have been renamed or reordered since the fit. Pass the same ones in "
+                f"the same order; they began with {self.column_labels_[:5]}."
+            )
+
     def _encode_labels(self, y: Any, rows: int, classes: Any = None) -> np.ndarray:
         """Set `classes_`. Returns class indices (N,), or a multilabel indicator matrix."""
         if y is None:
@@ -80,7 +93,10 @@ class MarginClassifier(ClassifierMixin, BaseEstimator, ABC):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         y = check_array(
-            y.toarray() if sparse.issparse(y) else y, ensure_2d=False, dtype=None, input_name="y"
+            y.toarray() if sparse.issparse(y) else np.asarray(y),
+            ensure_2d=False,
+            dtype=None,
+            input_name="y",
         )
         if y.dtype == object and all(isinstance(v, int | np.integer | np.bool_) for v in y.flat):
             y = np.array(y.tolist())

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
-TOGETHER = 5.0  # pulls the weights to their mean: with little evidence, averaging beats choosing
+TOGETHER = 7.0  # pulls the weights to their mean: with little evidence, averaging beats choosing
 FINITE = 0.1  # keeps them finite on separable data
 CENTRED = 2.0  # pulls the intercepts to 0, where the heads put them
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 from sklearn.utils.class_weight import compute_sample_weight
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import check_array
 
 from ..explanation import Explanation
 from .base import MarginClassifier, check_weights, draw_seed
@@ -142,7 +142,7 @@ class SHMClassifier(MarginClassifier):
         """The outputs as floats, and the raw inputs (or None) as they came."""
         if not is_frame(X):
             X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        self._check_columns(X, reset)
         width = X.shape[1]
         count = width if self.n_outputs is None else self.n_outputs
         if not isinstance(count, Integral) or not 1 <= int(count) <= width:

@@ -45,7 +45,17 @@ def features(x: np.ndarray, state: Arrays) -> Tensor:
     if "unit" in state:
         return torch.from_numpy((x - state["centre"]) / state["unit"])
     gate = {name: torch.tensor(array, device="cpu") for name, array in state.items()}
-    return RBFGate()(torch.from_numpy(_normal_scores(x, state)), gate)[:, 1:]
+    bumps = RBFGate().features(torch.from_numpy(_normal_scores(x, state)), gate)
+    return (bumps - gate["centre"]) @ gate["basis"] if "basis" in gate else bumps
+
+
+def absorb_whitening(state: Arrays, affine: np.ndarray) -> tuple[Arrays, np.ndarray]:
+    """The same map (K, features + 1, Z + 1) from unwhitened bumps, which is less to store."""
+    if "basis" not in state:
+        return state, affine
+    linear = state["basis"] @ affine[:, :-1]
+    kept = {name: array for name, array in state.items() if name not in ("basis", "centre")}
+    return kept, np.concatenate([linear, affine[:, -1:] - state["centre"] @ linear], 1)
 
 
 def _quantiles(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

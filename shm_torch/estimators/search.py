@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .blending import blend
-from .features import features
+from .features import Arrays, absorb_whitening, features
 from .folds import Split
 from .heads import Params, Rows, cross_validate, with_ones
 
@@ -17,7 +17,7 @@ UNGATED_C = (0.1, 1.0)
 PAPER_C = (1.0, 30.0, 1000.0)  # the paper's G shrinks like 1 / N
 BLOCK_ROWS = 2**14
 
-Member = dict[str, Any]  # the `state` of some features, and their `map` as in heads.py
+Member = tuple[Arrays, np.ndarray]  # the state of some features, and their map as in heads.py
 
 
 def candidates(gate: str, strength: Any, C: Any, has_inputs: bool) -> list[Params]:
@@ -60,7 +60,7 @@ def search(
     constant = np.zeros((tasks, rows.outputs.shape[2] + 1))
     constant[:, : len(direct_shares)], constant[:, -1] = direct_shares, intercepts
     members = [
-        {"state": state, "map": part * np.tensordot(own, maps, 1)}
+        absorb_whitening(state, part * np.tensordot(own, maps, 1))
         for fit, own in zip(fits, own_shares, strict=True)
         for state, maps, part in zip(fit.states, fit.maps, final, strict=True)
         if part and own.any()
@@ -82,10 +82,8 @@ def _scores(
 def evaluate(members: list[Member], constant: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Each sample's planes (N, K, Z + 1): the weights of the outputs, then the offset."""
     planes = np.tile(constant, (len(x), 1, 1))
-    for start, member in product(range(0, len(x), BLOCK_ROWS), members):
+    for start, (state, affine) in product(range(0, len(x), BLOCK_ROWS), members):
         block = slice(start, start + BLOCK_ROWS)
-        inputs = with_ones(features(x[block], member["state"]))
-        planes[block] += torch.einsum(
-            "nf,kfz->nkz", inputs, inputs.new_tensor(member["map"])
-        ).numpy()
+        inputs = with_ones(features(x[block], state))
+        planes[block] += torch.einsum("nf,kfz->nkz", inputs, inputs.new_tensor(affine)).numpy()
     return planes

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from ..explanation import Explanation
 from ..outputs import choose_method, votes
@@ -246,7 +246,7 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         elif not hasattr(X, "__getitem__"):
             X = np.asarray(X)
         if reset or getattr(X, "ndim", 2) != 1:  # the estimators explain a missing dimension best
-            validate_data(self, X, reset=reset, skip_check_array=True)
+            self._check_columns(X, reset)
         return X
 
     def _bases(self) -> list[Base]:

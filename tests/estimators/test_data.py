@@ -135,6 +135,21 @@ def test_renamed_or_reordered_columns(library):
             model.predict(renamed)
 
 
+def test_reordered_columns_with_numbers_for_names():
+    X, y = load_iris(return_X_y=True)
+    for model in (SHMStackingClassifier(POOL, gate="linear"), SHMClassifier(2, gate="linear")):
+        with pytest.raises(ValueError, match="renamed or reordered"):
+            model.fit(pd.DataFrame(X), y).predict(pd.DataFrame(X)[[3, 2, 1, 0]])
+
+
+@pytest.mark.parametrize(("dtype", "kind"), [("boolean", "b"), ("Int64", "i"), ("string", "O")])
+def test_nullable_labels_keep_their_type(dtype, kind):
+    X, y = load_iris(return_X_y=True)
+    labels = pd.Series(y > 0).astype(dtype)
+    predicted = SHMStackingClassifier(POOL, gate="linear").fit(X, labels).predict(X)
+    assert predicted.dtype.kind == kind and predicted.tolist() == labels.tolist()
+
+
 def test_very_wide_sparse_input_is_never_dense():
     rng = np.random.default_rng(0)
     y, rows = rng.integers(0, 2, 1000), np.repeat(np.arange(1000), 8)
