@@ -29,7 +29,8 @@ class LinearGate:
             tilt = torch.linspace(1, 0.999, x.shape[-1], dtype=x.dtype, device=x.device)
             z, scale = z * tilt, scale * tilt
         projection = whitener(z, measure, rank, self.cutoff) * strength[..., None, None]
-        g = torch.nn.functional.pad(projection.mT @ z.mT, (0, 0, 1, 0), value=1)
+        g = torch.nn.functional.pad(projection, (1, 0)).mT @ z.mT
+        g[..., 0, :] = 1
         return g, {"centre": centre, "basis": scale.mT * projection}
 
     def finish(self, W: Tensor, state: State) -> tuple[Tensor, State]:

@@ -56,7 +56,7 @@ def _in_dtype(kernel: nn.Module, a: Tensor, b: Tensor) -> Tensor:
 def scale_gamma(y: Tensor, measure: Measure) -> Tensor:
     """scikit-learn's gamma="scale", 1 / (Z var(y)), with shape (..., 1, 1)."""
     mean = measure.mean(y).mean(-1, keepdim=True)
-    spread = measure.mean((y - mean).square()).sum(-1, keepdim=True)
+    spread = measure.mean_square(y - mean).sum(-1, keepdim=True)
     return 1 / spread.where(spread > 1e-24 * mean.square(), 1)
 
 

@@ -1,12 +1,15 @@
 """Weighted moments and whitening, with gradients that are safe at ties and at deficient rank."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from .shards import Shards
 
+BLOCK_ROWS = 2**15
 CUTOFF = 1e-9  # directions with less than this share of the largest variance count as absent
 
 
@@ -30,14 +33,22 @@ class Measure:
         return self.shards.sum(self.share.mT @ rows)
 
     def mean_outer(self, left: Tensor, right: Tensor) -> Tensor:
-        return self.shards.sum(left.mT @ (self.share * right))
+        return self._blockwise(lambda share, a, b: a.mT @ (share * b), left, right)
+
+    def mean_square(self, rows: Tensor) -> Tensor:
+        return self._blockwise(lambda share, block: share.mT @ block.square(), rows)
+
+    def _blockwise(self, term: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """The sum of `term` over blocks of rows, which spares a temporary of the full size."""
+        blocks = (t.split(BLOCK_ROWS, -2) for t in (self.share, *rows))
+        return self.shards.sum(reduce(torch.add, map(term, *blocks)))
 
 
 def standardise(x: Tensor, measure: Measure) -> tuple[Tensor, Tensor, Tensor]:
     """z = (x - centre) * scale, with its centre and scale. A constant column has a scale of 0."""
     centre = measure.mean(x)
     centred = x - centre
-    variance = measure.mean(centred.square()) - measure.mean(centred).square()
+    variance = measure.mean_square(centred) - measure.mean(centred).square()
     varies = variance > (16 * torch.finfo(x.dtype).eps * centre).square() + 1e-200
     scale = variance.where(varies, 1).rsqrt() * varies
     return centred * scale, centre, scale

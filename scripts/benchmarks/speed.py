@@ -226,6 +226,7 @@ def main() -> None:
             for peer, seconds, theirs, note in run():
                 ratio = theirs / seconds
                 shown = f"{ratio:.{max(0, 1 - math.floor(math.log10(ratio)))}f}x"
+                shown = "" if peer.startswith("ourselves") else shown
                 cells = [work, peer, duration(seconds), duration(theirs), shown, note]
                 print("| " + " | ".join(cells) + " |", flush=True)
 

@@ -50,12 +50,10 @@ class Dense(Batch):
     def gram(self, theta: Tensor) -> Tensor:
         """A' diag(theta) A. Only its upper triangle is sure to be filled in."""
         scaled = self.transposed * theta[:, None]
-        if self.width < 96:
-            return torch.bmm(scaled, self.transposed.mT)
-        gram, band = theta.new_zeros(len(theta), self.width, self.width), -(-self.width // 3)
-        for start in range(0, self.width, band):
-            rows = slice(start, start + band)
-            gram[:, rows, start:] = torch.bmm(scaled[:, rows], self.transposed[:, start:].mT)
+        gram, band = theta.new_zeros(len(theta), self.width, self.width), 16 * -(-self.width // 64)
+        for end in range(self.width, 0, -band):  # BLAS is fastest on multiples of 16
+            columns = slice(max(0, end - band), end)
+            gram[:, :end, columns] = torch.bmm(scaled[:, :end], self.transposed[:, columns].mT)
         return gram
 
     def norms(self) -> Tensor:

@@ -1,6 +1,7 @@
 """The low-rank solver: N D^2 time per step, and no N x N matrix."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -12,22 +13,24 @@ from .problem import Problem, Result, verify
 
 __all__ = ["face_inverse", "solve"]
 
+SINGLE_GAP = 1e-5  # the relative gap at which the float32 steps end
+
 
 def solve(problem: Problem) -> Result:
     rows = problem.shards.largest(problem.upper.shape[1], problem.upper.device)
     sizes = working_set.sizes(rows, problem.design.width)
     if not sizes:
         return _solve_whole(problem)
-    return retry(problem, working_set.solve(problem, sizes, _solve_whole), _solve_whole)
+    # The merged rows hold most of the objective, so the same active set needs a smaller gap.
+    inner = partial(_solve_whole, tolerance=max(1e-7, SINGLE_GAP * sizes[0] / rows))
+    return retry(problem, working_set.solve(problem, sizes, inner), _solve_whole)
 
 
-def _solve_whole(problem: Problem) -> Result:
+def _solve_whole(problem: Problem, tolerance: float = SINGLE_GAP) -> Result:
     """Steps in float32 find the active set of most tasks. The rest go on in float64, and the few
     that float32 has led astray start again."""
     single = _compact(problem.to(torch.float32))
-    point = advance(single, start(single), tolerance=1e-5, max_steps=20, bold=True).to(
-        torch.float64
-    )
+    point = advance(single, start(single), tolerance, max_steps=20, bold=True).to(torch.float64)
     result = polish(problem, point.room[:, 0] * problem.upper, point.w, point.margins, rounds=4)
     result = replace(result, steps=result.steps + point.steps)
     if len(tasks := unfinished(result)) == 0:

@@ -3,6 +3,8 @@
 Only the rows in the corner have curvature, so the steps get cheaper as the corner narrows.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -10,17 +12,35 @@ from .newton import NormalSystem
 from .problem import Problem
 
 MAX_STEPS = 60
+SAMPLE_FROM, STRIDE = 200_000, 11  # rows, and a prime that few orders of rows share
+WIDEST = 1.5  # at w = 0 every row is then in the corner
 GOLDEN = (5**0.5 - 1) / 2
 NARROWING = 0.4  # the factor by which the corner shrinks each time the minimum is near
 
 
 def estimate_margins(problem: Problem, target: int) -> tuple[Tensor, Tensor]:
     """Narrow the corner until it holds half of `target` rows a rank. Returns margins and steps."""
-    problem = problem.to(torch.float32)
+    single = problem.to(torch.float32)
+    w, _, steps = _narrow(single, target)
+    return single.margins(w).double(), steps
+
+
+def _start(problem: Problem, target: int) -> tuple[Tensor, Tensor, Tensor]:
+    """w, the corner's half-width and the steps so far. A very tall problem starts from a sample."""
+    upper, tasks = problem.upper, len(problem.upper)
+    if problem.shards.largest(upper.shape[1], upper.device) < SAMPLE_FROM:
+        steps = torch.zeros_like(problem.hard, dtype=torch.long)
+        return torch.zeros_like(problem.ridge), upper.new_full((tasks, 1), WIDEST), steps
+    rows = torch.arange(0, upper.shape[1], STRIDE, device=upper.device).expand(tasks, -1)
+    design, norms = problem.design.take(rows), problem.norms.gather(1, rows)
+    sample = replace(problem, design=design, upper=STRIDE * upper.gather(1, rows), norms=norms)
+    return _narrow(sample, 2 * target)
+
+
+def _narrow(problem: Problem, target: int) -> tuple[Tensor, Tensor, Tensor]:
     total, upper, present = problem.shards.total, problem.upper, problem.upper.sign()
-    w, shortfall = torch.zeros_like(problem.ridge), torch.ones_like(upper)
-    half_width = torch.full_like(w[:, :1], 1.5)
-    running, steps = torch.ones_like(problem.hard), torch.zeros_like(problem.hard, dtype=torch.long)
+    w, half_width, steps = _start(problem, target)
+    shortfall, running = 1 - problem.margins(w), torch.ones_like(problem.hard)
     index = torch.arange(1, upper.shape[1] + 1, dtype=torch.float64, device=upper.device)
     luck = 1 / (index * GOLDEN).frac().float()  # an even spread, without a generator
     for step in range(MAX_STEPS):
@@ -47,7 +67,7 @@ def estimate_margins(problem: Problem, target: int) -> tuple[Tensor, Tensor]:
         steps += running
         running = running & ~(settled & narrow) & ~system.failed
         half_width = torch.where((settled & ~narrow)[:, None], NARROWING * half_width, half_width)
-    return 1 - shortfall.double(), steps
+    return w, half_width, steps
 
 
 def _sampled_gram(problem: Problem, theta: Tensor, luck: Tensor, count: int) -> Tensor:

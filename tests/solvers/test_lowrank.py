@@ -6,7 +6,7 @@ from helpers import close, like, make_data
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from shm_torch import SupportingHyperplaneLayer
-from shm_torch.solvers import design, working_set
+from shm_torch.solvers import design, smoothing, working_set
 
 SYNCS = (
     "_local_scalar_dense",
@@ -74,6 +74,16 @@ def test_a_working_set_gives_the_whole_problems_answer(device, monkeypatch, C, f
     monkeypatch.setattr(working_set, "sizes", lambda *_: [])
     monkeypatch.setattr(design, "DENSE_ENTRIES", 0)  # as for a problem too large to write out
     close(found(x, y), layer.solve(x, y, d, weight)(x, y), 1e-7)
+
+
+def test_a_very_tall_problem_starts_from_a_sample_and_ends_the_same(device, monkeypatch):
+    x, y, d = make_data(device, rows=40_000)
+    expected = SupportingHyperplaneLayer().solve(x, y, d)
+    close(expected.gate(x)[:, 1:].square().mean(0), 0.01)  # whitened across the blocks of rows
+    monkeypatch.setattr(smoothing, "SAMPLE_FROM", 3000)
+    found = SupportingHyperplaneLayer().solve(x, y, d)
+    close(found(x, y), expected(x, y), 1e-7)
+    assert found.steps < 2 * expected.steps
 
 
 def test_a_misleading_estimate_costs_only_time(device, monkeypatch):
