@@ -8,10 +8,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import torch
-from combiners import PEERS
-from datasets import POOLS, SEEDS, SUITES, Rows, cache, split
+from combiners import PEERS, peer
+from datasets import POOLS, SEEDS, SUITES, Rows, split
 from joblib import Parallel, delayed
-from scipy.special import expit
 from scipy.stats import wilcoxon
 from sklearn.metrics import log_loss, roc_auc_score
 
@@ -33,13 +32,8 @@ def paper(train: Rows, test: Rows) -> np.ndarray:
     first = int(len(y) == 2)
     solution = SupportingHyperplaneLayer(gate="paper").solve(x, y[first:], labels[first:])
     margins = solution(torch.tensor(test.x), torch.tensor(test.proba.transpose(2, 0, 1))[first:]).T
-    scores = expit(np.hstack([-margins, margins]) if first else margins.numpy())
+    scores = (torch.cat([-margins, margins], 1) if first else margins).sigmoid().numpy()
     return scores / scores.sum(1, keepdims=True)
-
-
-@cache
-def peer(combiner: str, name: str, pool: str, seed: int) -> np.ndarray:
-    return PEERS[combiner](*split(name, pool, seed))
 
 
 def run(suite: str, name: str, pool: str, seed: int, device: str) -> list[dict]:

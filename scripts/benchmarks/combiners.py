@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from datasets import Rows
+from datasets import Rows, cache, split
 from deslib.des import KNORAU, METADES
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import HistGradientBoostingClassifier
@@ -97,3 +97,8 @@ PEERS: dict[str, Combiner] = {
     "KNORA-U": dynamic_selection(KNORAU),
     "META-DES": dynamic_selection(METADES),
 }
+
+
+@cache
+def peer(combiner: str, name: str, pool: str, seed: int) -> np.ndarray:
+    return PEERS[combiner](*split(name, pool, seed))
