@@ -147,6 +147,11 @@ class Solution:
         if sample_weight is not None:
             weight = as_tensor("sample_weight", sample_weight, margins)
             task_shape(margins.shape[-1], y=margins.shape, sample_weight=weight.shape)
+        weight = self._without_failed(weight[..., None])[..., 0]
+        if not torch.compiler.is_compiling() and not (weight.isfinite() & (weight >= 0)).all():
+            raise ValueError(
+                "sample_weight has negative, NaN or infinite values. Use finite weights >= 0."
+            )
         hinge = (1 - _signs(labels, weight) * margins).relu()
         whitened = self._options.gating.penalised(self._coefficients(), self._double_state())
         share = weight.double().sum(-1) / self._state["total_weight"]
@@ -210,6 +215,9 @@ class Solution:
                 "the same columns, in the same order."
             )
         task_shape(1, **{name: (*values.shape[:-2], 1)}, fitted=(*self.status.shape, 1))
+        return self._without_failed(values)
+
+    def _without_failed(self, values: Tensor) -> Tensor:
         if self._options.on_failure == "report":  # a task without a result may hold anything
             return values.where((self.status <= int(Status.NOT_CONVERGED))[..., None, None], 0)
         return values

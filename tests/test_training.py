@@ -46,6 +46,21 @@ def test_the_primal_loss_is_the_objective_and_adds_up_over_batches(device, gate,
     close(sum(layer.primal_loss(*batch) for batch in batches), layer.solution.objective, 1e-7)
 
 
+@pytest.mark.parametrize("bad", [-1.0, torch.nan, torch.inf])
+def test_the_primal_loss_refuses_bad_weights_unless_their_task_failed(device, bad):
+    x, y, d = make_data(device)
+    weight = torch.ones_like(d).repeat(2, 1)
+    weight[1, 3] = bad
+    layer = SupportingHyperplaneLayer(on_failure="report")
+    with pytest.raises(ValueError, match="sample_weight has negative"):
+        layer.solve(x, y, d).primal_loss(x, y, d, weight[1])
+
+    loss = layer.fit(x, y, d, weight).primal_loss(x, y, d, weight)
+    close(loss, like(d, [layer.solution.objective[0].item(), 0]), 1e-7)
+    loss.sum().backward()
+    assert all(p.grad.isfinite().all() for p in layer.parameters())
+
+
 @pytest.mark.parametrize("gate", ["paper", "linear"])
 def test_fine_tuning_reaches_the_optimum_of_new_labels(device, gate):
     x, y, d = make_data(device)
