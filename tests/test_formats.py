@@ -8,6 +8,7 @@ from helpers import ROOT, close
 from make import modules, tables
 from safetensors.torch import load_file
 
+from shm_torch import SupportingHyperplaneLayer
 from shm_torch.saving import FORMAT
 
 FOLDERS = [ROOT / f"tests/saved/format{version}" for version in range(1, FORMAT + 1)]
@@ -35,3 +36,37 @@ def test_saved_estimators(folder, name):
     expected = load_file(folder / "expected.safetensors")
     estimator = pickle.loads((folder / f"{name}.pickle").read_bytes())
     close(estimator.decision_function(tables(expected["x"][0].numpy())), expected[name], 1e-9)
+
+
+def unpickle(folder, name):
+    return pickle.loads((folder / f"whole_{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["linear", "paper", "rbf", "module", "ensemble"])
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_pickled_modules_predict_save_load_and_fit_again(folder, name):
+    expected = load_file(folder / "expected.safetensors")
+    inputs = (expected["x"][0],) if name == "ensemble" else (expected["x"], expected["y"])
+    module, fresh = unpickle(folder, name), modules()[name]
+    close(module(*inputs), expected[name], 1e-9)
+    fresh.load_state_dict(module.state_dict())
+    close(fresh(*inputs), expected[name], 1e-9)
+
+    labels = inputs[0].argmax(-1) if name == "ensemble" else inputs[1][..., 0] > 0
+    close(module.fit(*inputs, labels)(*inputs), fresh.fit(*inputs, labels)(*inputs), 1e-9)
+    module.load_state_dict(load_file(folder / f"{name}.safetensors"))
+    close(module(*inputs), expected[name], 1e-9)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_pickled_solution_and_an_unfitted_layer(folder):
+    expected, solution = load_file(folder / "expected.safetensors"), unpickle(folder, "solution")
+    x, y = expected["x"], expected["y"]
+    close(solution(x, y), expected["rbf"], 1e-9)
+    close(solution.alpha, load_file(folder / "rbf.safetensors")["fitted.alpha"], 0)
+    assert solution.converged.all() and solution.approximate.all()
+
+    layer, labels = unpickle(folder, "unfitted"), y[..., 0] > 0
+    assert layer.W is None
+    fresh = SupportingHyperplaneLayer(2.0, "rbf")
+    close(layer.fit(x, y, labels)(x, y), fresh.fit(x, y, labels)(x, y), 1e-9)

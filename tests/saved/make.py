@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import nn
 
 from shm_torch import SHMClassifier, SHMEnsemble, SHMStackingClassifier, SupportingHyperplaneLayer
@@ -19,7 +19,7 @@ from shm_torch.saving import FORMAT
 def modules():
     """Freshly built and unfitted."""
     gate = nn.Sequential(nn.Linear(3, 2), nn.Tanh()).double()
-    bases = {"net": nn.Linear(3, 3).double(), "function": lambda x: x.softmax(1)}
+    bases = {"net": nn.Linear(3, 3).double(), "function": probabilities}
     return {
         "linear": SupportingHyperplaneLayer(torch.tensor([1.0, 3.0])),
         "paper": SupportingHyperplaneLayer(math.inf, "paper", kernel="rbf", fit_bias=False),
@@ -49,6 +49,23 @@ def tables(x):
     return table
 
 
+def probabilities(x):
+    return x.softmax(1)
+
+
+def write_whole_objects(folder):
+    """Pickle the folder's modules whole, with an unfitted layer and a solution."""
+    from make import modules  # under the name that the tests import it by
+
+    whole = modules()
+    for name, module in whole.items():
+        module.load_state_dict(load_file(folder / f"{name}.safetensors"))
+    whole["unfitted"] = SupportingHyperplaneLayer(2.0, "rbf")
+    whole["solution"] = whole["rbf"].solution
+    for name, value in whole.items():
+        (folder / f"whole_{name}.pickle").write_bytes(pickle.dumps(value, 5))
+
+
 def main():
     from make import Threshold  # under the name that the tests import it by
 
@@ -74,6 +91,7 @@ def main():
         expected[name] = torch.tensor(estimator.decision_function(X)).contiguous()
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator, 5))
     save_file(expected, folder / "expected.safetensors")
+    write_whole_objects(folder)
 
 
 if __name__ == "__main__":
