@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 from .ensemble import SHMEnsemble
 from .errors import ConvergenceWarning, Status
 from .explanation import Explanation
-from .layer import SupportingHyperplaneLayer
-from .padding import pad_tasks
-from .solution import Solution
+from .layer import Solution, SupportingHyperplaneLayer, pad_tasks
+from .legacy import register_old_paths
 
 if TYPE_CHECKING:
     from .estimators import SHMClassifier, SHMStackingClassifier
@@ -24,6 +23,8 @@ __all__ = [
     "SupportingHyperplaneLayer",
     "pad_tasks",
 ]
+
+register_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -7,8 +7,7 @@ import torch
 from scipy.spatial import KDTree
 
 from .explanation import Explanation
-from .layer import SupportingHyperplaneLayer
-from .solution import Solution
+from .layer import Solution, SupportingHyperplaneLayer
 
 try:
     import matplotlib.pyplot as plt

@@ -1,5 +1,6 @@
 """Seeded data, and reference answers that share no code with the library."""
 
+import io
 import subprocess
 import sys
 from itertools import pairwise
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from safetensors.torch import load, save
 from torch import nn
 
 from shm_torch import SupportingHyperplaneLayer
@@ -82,3 +84,15 @@ def run_python(*arguments, cwd=ROOT, timeout=170):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def through_torch(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def through_safetensors(state):
+    with torch.device("cpu"):  # safetensors makes its tensors on the default device
+        return load(save(state))

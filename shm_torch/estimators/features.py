@@ -5,9 +5,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ..gates import RBFGate
+from ..layer.gates import RBFGate
+from ..layer.moments import Measure
 from ..shards import Shards
-from ..whitening import Measure
 
 Arrays = dict[str, np.ndarray]
 

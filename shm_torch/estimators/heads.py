@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import Status, raise_failures
 from ..layer import SupportingHyperplaneLayer
-from ..padding import pad_tasks
+from ..layer.padding import pad_tasks
 from .features import Arrays, features, learn_features
 from .folds import Split
 

@@ -8,7 +8,7 @@ from sklearn.base import clone, is_regressor
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
-from ..outputs import align_outputs, read_multilabel_outputs
+from ..estimator_outputs import align_outputs, read_multilabel_outputs
 from .encoding import count_rows, take_rows
 from .folds import Split
 

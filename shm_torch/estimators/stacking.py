@@ -13,8 +13,8 @@ from sklearn.utils import Bunch, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
+from ..estimator_outputs import choose_method, votes
 from ..explanation import Explanation
-from ..outputs import choose_method, votes
 from .base import MarginClassifier, check_weights, draw_seed
 from .classifier import SHMClassifier, check_search_options
 from .encoding import GateEncoder, count_rows

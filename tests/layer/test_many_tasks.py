@@ -4,7 +4,8 @@ import pytest
 import torch
 from helpers import GATES, KERNELS, close, like, make_data, make_layer
 
-from shm_torch import Status, SupportingHyperplaneLayer, dual, pad_tasks
+from shm_torch import Status, SupportingHyperplaneLayer, pad_tasks
+from shm_torch.layer import dual
 
 
 def test_padded_tasks_equal_separate_ones(device, solver):

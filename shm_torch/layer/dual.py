@@ -15,17 +15,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import solvers
-from .errors import Status
+from .. import solvers
+from ..errors import Status
+from ..shards import Shards
+from ..solvers import Answer, Dense, Kronecker, Problem
+from ..solvers.design import block_entries
 from .gates import State
 from .inputs import LARGEST, Tasks
 from .kernels import choose_landmarks, scale_gamma
+from .moments import Measure
 from .options import Options
 from .planning import Plan
-from .shards import Shards
-from .solvers import Answer, Dense, Kronecker, Problem
-from .solvers.design import block_entries
-from .whitening import Measure
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..solvers import SOLVERS
 from .gates import GATES, LinearGate, State
 from .kernels import KERNELS, call_module
-from .solvers import SOLVERS
 
 
 @dataclass(frozen=True)

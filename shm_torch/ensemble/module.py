@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from . import bases
-from .errors import NotFittedError
-from .explanation import Explanation
-from .inputs import as_tensor, embed
-from .layer import SupportingHyperplaneLayer
-from .loading import class_targets, join_rows, split_rows
-from .saving import check_shapes, read_header, write_header
-from .shards import Shards
+from ..errors import NotFittedError
+from ..explanation import Explanation
+from ..layer import SupportingHyperplaneLayer
+from ..layer.inputs import as_tensor, embed
+from ..saving import check_shapes, read_header, write_header
+from ..shards import Shards
+from . import base_models as bases
+from .batches import class_targets, join_rows, split_rows
 
 
 class SHMEnsemble(nn.Module):

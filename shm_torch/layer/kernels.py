@@ -6,7 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from .whitening import Measure
+from .moments import Measure
 
 _SWAP_LOCK = threading.Lock()  # `functional_call` swaps a module's tensors while it runs
 

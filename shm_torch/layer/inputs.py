@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .errors import Status
+from ..errors import Status
+from ..shards import Shards
 from .options import Options, as_float64
-from .shards import Shards
 
 LARGEST = 1e50  # products of a few such values still fit in float64
 

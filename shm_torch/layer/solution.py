@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import Status, describe
-from .explanation import Explanation
+from ..errors import Status, describe
+from ..explanation import Explanation
+from ..shards import Shards
+from ..solvers.design import block_entries
 from .gates import State
 from .inputs import as_tensor, embed, require_matrix, result_dtype, task_shape, to_signs
 from .options import Options, as_float64
-from .shards import Shards
-from .solvers.design import block_entries
 
 
 class Solution:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .whitening import CUTOFF, Measure, standardise, whitener
+from .moments import Measure, standardise
+from .whitening import CUTOFF, whitener
 
 State = dict[str, Tensor]
 

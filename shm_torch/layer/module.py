@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .errors import NotFittedError
-from .explanation import Explanation
+from ..errors import NotFittedError
+from ..explanation import Explanation
+from ..saving import FORMAT, check_format, check_shapes, read_header, write_header
+from ..shards import Shards
 from .fitting import fit_tasks
 from .gates import State
 from .inputs import as_tensor
 from .options import Options
-from .saving import FORMAT, check_format, check_shapes, read_header, write_header
-from .shards import Shards
 from .solution import Solution
 
 _TRAINABLE = ("W", "w0", "b")

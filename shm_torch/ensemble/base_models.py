@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .outputs import align_outputs, choose_method, require_finite, votes
+from ..estimator_outputs import align_outputs, choose_method, require_finite, votes
 
 KINDS = ("probability", "logit")
 SLACK = 0.02  # how far half precision can move a sum of probabilities from 1

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import raise_failures, warn_unconverged
+from ..shards import Shards
 from . import dual
-from .errors import raise_failures, warn_unconverged
 from .gates import State
 from .inputs import Tasks, prepare, result_dtype
 from .options import Options
 from .planning import Plan, make_plan
-from .shards import Shards
 
 
 def fit_tasks(

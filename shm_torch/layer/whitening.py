@@ -1,57 +1,12 @@
-"""Weighted moments and whitening, with gradients that are safe at ties and at deficient rank."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import reduce
+"""Whitening, with gradients that are safe at ties and at deficient rank."""
 
 import torch
 from torch import Tensor
 
-from .shards import Shards
+from .axes import principal_axes
+from .moments import Measure
 
-BLOCK_ROWS = 2**15
 CUTOFF = 1e-9  # directions with less than this share of the largest variance count as absent
-
-
-@dataclass(frozen=True)
-class Measure:
-    """The rows' weights, as a distribution to average over."""
-
-    share: Tensor  # (..., N, 1), adding up to 1
-    total: Tensor  # (..., 1, 1): the sum of the weights
-    count: Tensor  # (..., 1, 1): the number of rows of positive weight
-    shards: Shards
-
-    @classmethod
-    def of(cls, weight: Tensor, shards: Shards) -> "Measure":
-        total = shards.total(weight)[..., None, None]
-        total = total.where(total > 0, 1)
-        count = shards.total(weight > 0)[..., None, None]
-        return cls(weight[..., None] / total, total, count, shards)
-
-    def mean(self, rows: Tensor) -> Tensor:
-        return self.shards.sum(self.share.mT @ rows)
-
-    def mean_outer(self, left: Tensor, right: Tensor) -> Tensor:
-        return self._blockwise(lambda share, a, b: a.mT @ (share * b), left, right)
-
-    def mean_square(self, rows: Tensor) -> Tensor:
-        return self._blockwise(lambda share, block: share.mT @ block.square(), rows)
-
-    def _blockwise(self, term: Callable[..., Tensor], *rows: Tensor) -> Tensor:
-        """The sum of `term` over blocks of rows, which spares a temporary of the full size."""
-        blocks = (t.split(BLOCK_ROWS, -2) for t in (self.share, *rows))
-        return self.shards.sum(reduce(torch.add, map(term, *blocks)))
-
-
-def standardise(x: Tensor, measure: Measure) -> tuple[Tensor, Tensor, Tensor]:
-    """z = (x - centre) * scale, with its centre and scale. A constant column has a scale of 0."""
-    centre = measure.mean(x)
-    centred = x - centre
-    variance = measure.mean_square(centred) - measure.mean(centred).square()
-    varies = variance > (16 * torch.finfo(x.dtype).eps * centre).square() + 1e-200
-    scale = variance.where(varies, 1).rsqrt() * varies
-    return centred * scale, centre, scale
 
 
 def whitener(z: Tensor, measure: Measure, rank: int | None, cutoff: float = CUTOFF) -> Tensor:
@@ -61,15 +16,8 @@ def whitener(z: Tensor, measure: Measure, rank: int | None, cutoff: float = CUTO
     leading direction for every two rows: with more, each row would get a plane of its own. If
     then m <= rank, P is symmetric, which makes it a smooth function of z even at ties.
     """
-    rows, width = z.shape[-2:]
-    covariance = None
-    if rows >= width or measure.shards.size > 1:
-        covariance = measure.mean_outer(z, z)
-        variances, axes = torch.linalg.eigh(covariance.detach())
-        variances, axes = variances.flip(-1), axes.flip(-1)
-    else:
-        _, singular, axes = torch.linalg.svd((z * measure.share.sqrt()).detach(), False)
-        variances, axes = singular.square(), axes.mT
+    width = z.shape[-1]
+    variances, axes, covariance = principal_axes(z, measure)
     order = torch.arange(axes.shape[-1], device=z.device)
     variances = variances[..., None, :]
     kept = variances > cutoff * variances[..., :1]

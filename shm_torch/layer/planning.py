@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from .errors import MemoryLimitError
+from ..errors import MemoryLimitError
+from ..shards import Shards
+from ..solvers import qpth
+from ..solvers.design import DENSE_ENTRIES
 from .options import Options
-from .shards import Shards
-from .solvers import qpth
-from .solvers.design import DENSE_ENTRIES
 
 EXACT_KERNEL_ROWS = 2048  # by default a nonlinear kernel is exact up to this many rows,
 DEFAULT_KERNEL_RANK = 256  # and beyond them has this many landmarks
