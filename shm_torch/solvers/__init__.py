@@ -1,6 +1,6 @@
 """Batched, verified, differentiable solvers for the QP in `problem.py`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -35,6 +35,7 @@ class Answer:
     b: Tensor  # (B,)
     report: dict[str, Tensor]  # status, objective, gap and steps, each (B,)
     solver: str
+    compiled: Tensor  # (B,): whether the compiled code found the answer
 
 
 def solve(problem: Problem, solvers: list[str], hessian: Tensor | None = None) -> Answer:
@@ -68,7 +69,8 @@ def solve(problem: Problem, solvers: list[str], hessian: Tensor | None = None) -
 
     gain = usable * (1 + 4 * ROUNDING + result.stretch)
     combination = w[:, :-1] if hessian is None else alpha
-    return Answer(alpha * usable[:, None], combination * gain[:, None], b * gain, report, solver)
+    alpha, combination = alpha * usable[:, None], combination * gain[:, None]
+    return Answer(alpha, combination, b * gain, report, solver, result.compiled)
 
 
 @torch.inference_mode()
@@ -80,5 +82,6 @@ def _optimum(problem: Problem, solvers: list[str], hessian: Tensor | None) -> tu
         result, last = improved, last if improved is result else name
     if hessian is not None:
         margins = margins_of(problem, result.w, result.alpha, hessian)
-        result = verify(problem, result.alpha, result.w, result.free, result.steps, margins)
+        checked = verify(problem, result.alpha, result.w, result.free, result.steps, margins)
+        result = replace(checked, compiled=result.compiled)
     return result, last

@@ -7,11 +7,11 @@ import torch
 
 from . import working_set
 from .interior_point import Iterate, advance, start
-from .newton import face_inverse, refine
+from .newton import face_inverse, refine, solve_face
 from .polish import guess_face, polish, retry, unfinished
 from .problem import Problem, Result, verify
 
-__all__ = ["face_inverse", "solve"]
+__all__ = ["face_inverse", "solve", "solve_face"]
 
 SINGLE_GAP = 1e-5  # the relative gap at which the float32 steps end
 

@@ -71,3 +71,20 @@ def refine(
         dw, dalpha = inverse(stationarity, targets[1] - face.margins(w))
         w, alpha = w + dw, alpha + dalpha
     return w, alpha
+
+
+def solve_face(
+    problem: Problem,
+    free: Tensor,
+    stationarity: Tensor,
+    margin: Tensor,
+    invert: Callable[[Problem], FaceInverse] = face_inverse,
+) -> tuple[Tensor, Tensor]:
+    """The w (B, D + 1) and alpha (B, N), 0 off the `free` rows, that meet
+
+    ridge * w - A' alpha = stationarity        A w = margin, on the free rows
+    """
+    face, rows = restrict(problem, free, int(free.sum(1).max()))
+    inverse, targets = invert(face), (stationarity, (margin * free).gather(1, rows))
+    w, alpha = refine(face, inverse, inverse(*targets), targets)
+    return w, torch.zeros_like(margin).scatter_(1, rows, alpha)

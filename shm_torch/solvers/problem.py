@@ -80,6 +80,7 @@ class Result(Batch):
     stretch: Tensor  # (B,): the point measured is (1 + stretch) w
     overlap: Tensor  # (B,): alpha proves that no margin is wider than 1e-5 of the data's radius
     steps: Tensor  # (B,)
+    compiled: Tensor  # (B,): the compiled code found this point
 
     def or_better(self, later: "Result") -> "Result":
         """For each task the more accurate of the two, charged with the steps of both."""
@@ -131,7 +132,8 @@ def verify(
     radius = problem.shards.max(lengths.amax(1))
     overlap = (lifted[:, :-1].norm(dim=1) + radius * balance <= 1e-5 * radius * mass) & (mass > 0)
     error = torch.where(problem.hard & overlap, error.clamp_max(2 * CONVERGED), error)
-    return Result(alpha, w, margins, free, objective, gap, error, stretch, overlap, steps)
+    compiled = torch.zeros_like(overlap)
+    return Result(alpha, w, margins, free, objective, gap, error, stretch, overlap, steps, compiled)
 
 
 def judge(problem: Problem, result: Result) -> Tensor:

@@ -56,7 +56,7 @@ def _solve_near(
     alpha = left_out * torch.where(positive, shares[:, :1], shares[:, 1:])
     alpha.scatter_(1, rows, small.alpha[:, :-2])
     free = torch.zeros_like(inside).scatter_(1, rows, small.free[:, :-2])
-    result = verify(problem, alpha, small.w, free, small.steps)
+    result = replace(verify(problem, alpha, small.w, free, small.steps), compiled=small.compiled)
     tasks = unfinished(result, (10 * small.error).clamp(EXACT, CLOSE))
     if len(sizes) == 1 or len(tasks) == 0:
         return result
