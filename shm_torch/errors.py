@@ -34,6 +34,10 @@ class NotFittedError(ValueError, RuntimeError):
     """A head was used before it was fitted."""
 
 
+class StateError(ValueError, RuntimeError):
+    """A saved state cannot be loaded. torch raises a RuntimeError for the same."""
+
+
 _BAD_VALUES = "NaN, infinite or huge (over 1e50) values"
 _REASONS = {
     Status.NOT_CONVERGED: "did not converge, so its result may be inaccurate. The usual cause is "

@@ -4,17 +4,21 @@ It is JSON in a uint8 tensor, so that `weights_only=True` and safetensors both t
 """
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .errors import StateError
+
 FORMAT = 1
+HEADER = "_extra_state"  # its key in a state_dict
 
 
 def check_format(version: int) -> None:
     if version > FORMAT:
-        raise ValueError(
+        raise StateError(
             f"This was saved in format {version}, but this release of shm_torch reads formats up "
             f"to {FORMAT}. Upgrade shm-torch."
         )
@@ -25,11 +29,13 @@ def write_header(options: dict[str, Any], **facts: Any) -> Tensor:
     return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
 
-def check_shapes(own: dict[str, Any], saved: dict[str, Any]) -> None:
+def check_shapes(own: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
     """torch reports a wrong shape only after loading the rest, which would mix two models."""
     for key in own.keys() & saved.keys():
+        if key.endswith(HEADER):
+            continue
         if type(own[key]) is Tensor and own[key].shape != saved[key].shape:
-            raise ValueError(
+            raise StateError(
                 f"{key} was saved with shape {tuple(saved[key].shape)}, but has shape "
                 f"{tuple(own[key].shape)} here. Build the module as it was when saved."
             )
@@ -40,9 +46,10 @@ def read_header(header: Tensor | None, options: dict[str, Any]) -> dict[str, Any
     try:
         saved = json.loads(bytes(header.tolist() if header is not None else []))
     except (TypeError, ValueError):
-        raise ValueError(
+        raise StateError(
             "This state has no readable '_extra_state' entry, which holds its format and options. "
-            "Load a whole state_dict of the same class, and cast only its floating-point entries."
+            "Load a whole state_dict of the same class, and cast only its floating-point entries. "
+            "To load only parameters, pass those alone, with strict=False."
         ) from None
     check_format(saved["format"])
     differences = [
@@ -51,7 +58,7 @@ def read_header(header: Tensor | None, options: dict[str, Any]) -> dict[str, Any
         if saved["options"].get(name, value) != value
     ]
     if differences:
-        raise ValueError(
+        raise StateError(
             f"The options do not match. The state was saved with {', '.join(differences)}. Build "
             "the module with the saved options, then load again."
         )

@@ -7,46 +7,26 @@ H reaches the solvers as a factor, in one of three forms:
 - nystrom: H's columns at some landmark rows, whitened by H among the landmarks.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import solvers
-from ..errors import Status
 from ..shards import Shards
-from ..solvers import Answer, Dense, Kronecker, Problem
+from ..solvers import Answer, Dense
 from ..solvers.design import block_entries
 from .gates import State
+from .gram import Box, factorise
 from .inputs import LARGEST, Tasks
 from .kernels import choose_landmarks, scale_gamma
+from .lifted import solve_in_features, solve_in_rows
 from .moments import Measure
 from .options import Options
 from .planning import Plan
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """B tasks in float64. Rows that are left out hold zeros."""
-
-    g: Tensor  # (B, r, N)
-    y: Tensor  # (B, N, Z)
-    signs: Tensor  # (B, N)
-    bias_signs: Tensor  # (B, N): zeros when there is no bias
-    upper: Tensor  # (B, N)
-    shards: Shards
-
-    def solve(self, design: Dense, plan: Plan, broken: Tensor, hessian: Tensor | None) -> Answer:
-        upper = self.upper.masked_fill(broken[:, None], 0)
-        problem = Problem.build(design, upper, self.shards, dual_only=hessian is not None)
-        answer = solvers.solve(problem, plan.solvers, hessian)
-        answer.report["status"].masked_fill_(broken, Status.BAD_KERNEL)
-        return answer
 
 
 def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> tuple[State, str]:
@@ -65,17 +45,16 @@ def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> tuple[S
     C, signs = flat(tasks.C)[:, None], flat(tasks.signs) * present
     upper = torch.where(C.isinf(), torch.inf, C.nan_to_num(posinf=0) * weight).where(present, 0)
     g, y = flat(g) * present[:, None], flat(tasks.y).double() * present[..., None]
-    rows = _Rows(g, y, signs, signs * options.fit_bias, upper, shards)
-    del g, y
+    box = Box(signs, upper, options.fit_bias, plan.solvers, shards)
 
     if not options.linear and isinstance(options.gamma, str) and isinstance(options.kernel, str):
         state["gamma"] = flat(scale_gamma(tasks.y.double(), measure))
 
     if plan.form == "lifted":
-        answer, W = _lifted(rows, plan)
+        answer, W = solve_in_features(g, pad(y, (0, 1), value=1).mT.contiguous(), box)
     else:
         form = _exact if plan.form == "exact" else _nystrom
-        answer, W, landmarks = form(rows, plan, partial(options.kernel_matrix, state=state))
+        answer, W, landmarks = form(g, y, box, plan, partial(options.kernel_matrix, state=state))
         if options.linear:
             W = W @ pad(landmarks, (0, 1), value=1)
         else:
@@ -90,63 +69,38 @@ def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> tuple[S
     return {name: t.reshape((*shape, *t.shape[1:])) for name, t in state.items()}, answer.solver
 
 
-def _lifted(rows: _Rows, plan: Plan) -> tuple[Answer, Tensor]:
-    """Also returns [W, w0]."""
-    signs = rows.signs[:, None]
-    design = Kronecker(rows.g, torch.cat([rows.y.mT * signs, signs], 1), rows.bias_signs)
-    answer = solvers.solve(Problem.build(design, rows.upper, rows.shards), plan.solvers)
-    return answer, answer.w.unflatten(1, (rows.g.shape[1], -1))
-
-
-def _exact(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, Tensor]:
+def _exact(
+    g: Tensor, y: Tensor, box: Box, plan: Plan, kernel: Kernel
+) -> tuple[Answer, Tensor, Tensor]:
     """Also returns W and the landmarks, such that h = g' W (K(landmarks, y) + 1) + b."""
-    signed = rows.g * rows.signs[:, None]
-    jitters = 1e-15, 1e-14, 1e-13 + 1e-15 * rows.y.shape[1]  # each moves a margin by jitter * alpha
-    hessian, factor, broken = _factorise(signed, kernel(rows.y, rows.y), jitters)
-    transposed = factor.detach().mT * rows.signs.abs()[:, None]
-    design = Dense(torch.cat([transposed, rows.bias_signs[:, None]], 1))
-    answer = rows.solve(design, plan, broken, hessian)
-    return answer, signed * answer.w[:, None], rows.y
+    return *solve_in_rows(g, _sound(kernel(y, y)) + 1, box), y
 
 
-def _nystrom(rows: _Rows, plan: Plan, kernel: Kernel) -> tuple[Answer, Tensor, Tensor]:
+def _nystrom(
+    g: Tensor, y: Tensor, box: Box, plan: Plan, kernel: Kernel
+) -> tuple[Answer, Tensor, Tensor]:
     """Returns the same as `_exact`."""
-    measure = Measure.of(rows.signs.abs(), rows.shards)
-    chosen = choose_landmarks(torch.cat([rows.g.mT, rows.y], -1), measure, plan.landmarks)
-    g, landmarks = chosen[..., : rows.g.shape[1]].mT, chosen[..., rows.g.shape[1] :]
-    _, root, broken = _factorise(g, kernel(landmarks, landmarks), [1e-14 * plan.landmarks])
-    signed = rows.g * rows.signs[:, None]
+    measure = Measure.of(box.signs.abs(), box.shards)
+    chosen = choose_landmarks(torch.cat([g.mT, y], -1), measure, plan.landmarks)
+    gates, landmarks = chosen[..., : g.shape[1]].mT, chosen[..., g.shape[1] :]
+    among = (gates.mT @ gates) * (_sound(kernel(landmarks, landmarks)) + 1)
+    root, broken = factorise(among, [1e-14 * plan.landmarks])
+    signed = g * box.signs[:, None]
     size = max(256, block_entries(g.device) // (len(g) * plan.landmarks))
 
     def block(y: Tensor, signed: Tensor, bias_signs: Tensor) -> Tensor:
-        columns = (kernel(y, landmarks) + 1) * (signed.mT @ g)
+        columns = (kernel(y, landmarks) + 1) * (signed.mT @ gates)
         factor = torch.linalg.solve_triangular(root, columns.mT, upper=False).mT
         return torch.cat([factor, bias_signs[..., None]], 2)
 
-    parts = rows.y.split(size, 1), signed.split(size, 2), rows.bias_signs.split(size, 1)
-    answer = rows.solve(Dense(torch.cat(list(map(block, *parts)), 1).mT), plan, broken, None)
+    parts = y.split(size, 1), signed.split(size, 2), box.bias_signs.split(size, 1)
+    answer = box.solve(Dense(torch.cat(list(map(block, *parts)), 1).mT), broken)
     beta = torch.linalg.solve_triangular(root.mT, answer.w[..., None], upper=True)
-    return answer, g * beta.mT, landmarks
+    return answer, gates * beta.mT, landmarks
 
 
-def _factorise(g: Tensor, K: Tensor, jitters: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
-    """H = g'g o (K + 1), its Cholesky factor under the first jitter that allows one, and the
-    tasks whose K is no kernel. Those get H = 0, since a failed factor would spread NaN."""
-    size = K.detach().abs().amax((1, 2))
-    sound = (size < LARGEST**2) & ((K - K.mT).detach().abs().amax((1, 2)) <= 1e-6 * size)
-    hessian = (g.mT @ g) * (K.where(sound[:, None, None], 0) + 1)
-
-    def cholesky(jitter: Tensor) -> tuple[Tensor, Tensor]:
-        diagonal = hessian.diagonal(dim1=1, dim2=2)
-        shift = torch.where(diagonal == 0, 1, jitter[:, None] * diagonal)
-        factor, info = torch.linalg.cholesky_ex(hessian + shift.diag_embed())
-        return factor, info != 0
-
-    jitter, failed = torch.zeros_like(size), torch.ones_like(sound)
-    for larger in jitters:
-        jitter = jitter.masked_fill(failed, larger)
-        factor, failed = cholesky(jitter)
-        if not failed.any():
-            return hessian, factor, ~sound
-    hessian = hessian.masked_fill(failed[:, None, None], 0)
-    return hessian, cholesky(jitter)[0], ~sound | failed
+def _sound(K: Tensor) -> Tensor:
+    """K, or where it is not finite and symmetric, a finite matrix that has no factor either."""
+    size = K.detach().abs().amax((-2, -1), keepdim=True)
+    asymmetry = (K - K.mT).detach().abs().amax((-2, -1), keepdim=True)
+    return K.where((size < LARGEST**2) & (asymmetry <= 1e-6 * size), -2)

@@ -1,7 +1,7 @@
 """The supporting hyperplane machine as an `nn.Module`."""
 
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -11,20 +11,19 @@ from torch import Tensor, nn
 
 from ..errors import NotFittedError
 from ..explanation import Explanation
-from ..saving import FORMAT, check_format, check_shapes, read_header, write_header
+from ..fitted import FittedModule, check_state
+from ..saving import FORMAT
 from ..shards import Shards
 from .fitting import fit_tasks
-from .gates import State
 from .inputs import as_tensor
 from .options import Options
 from .solution import Solution
 
-_TRAINABLE = ("W", "w0", "b")
 _TENSOR_OPTIONS = ("C", "gate_strength", "gamma")
 _RUN_OPTIONS = ("solver", "max_memory", "on_failure")  # a saved state loads under any of these
 
 
-class SupportingHyperplaneLayer(nn.Module):
+class SupportingHyperplaneLayer(FittedModule):
     """A combiner head in which x gates the weights of the base outputs y:
 
         h(x, y) = g(x)' W phi(y) + w0' g(x) + b
@@ -66,7 +65,10 @@ class SupportingHyperplaneLayer(nn.Module):
     W: nn.Parameter | None
     w0: nn.Parameter | None
     b: nn.Parameter | None
-    _place: Tensor
+
+    _PARAMETERS = ("W", "w0", "b")
+    _RANK_LOCAL = ("alpha",)
+    _RESERVE_PARAMETERS = False  # `solve` needs no fit
 
     def __init__(
         self,
@@ -98,15 +100,6 @@ class SupportingHyperplaneLayer(nn.Module):
         self.gate_rank, self.kernel_rank = gate_rank, kernel_rank
         self.max_memory, self.on_failure = max_memory, on_failure
         self._options().check()
-
-        for name in _TRAINABLE:
-            self.register_parameter(name, None)
-        self.fitted = nn.Module()  # its buffers are the rest of the fit
-        self._fit_facts: dict[str, Any] = {}
-        self._format = FORMAT
-        # Follows `.to()` even before a fit, and so says where a loaded state belongs.
-        self.register_buffer("_place", torch.zeros((), device="cpu"), persistent=False)
-        self.register_load_state_dict_pre_hook(_make_room)
 
     def solve(
         self,
@@ -144,16 +137,14 @@ class SupportingHyperplaneLayer(nn.Module):
     @property
     def solution(self) -> Solution:
         """The stored fit, with the current W, w0 and b."""
-        if self.W is None:
+        if not self.is_fitted:
             raise NotFittedError(
                 "This layer is not fitted. Call fit(x, y, labels) or load_state_dict() first."
             )
         options = self._options()
         if _structure(options) != self._fit_facts["structure"]:
             raise NotFittedError("The gate or kernel has changed since the fit. Call fit() again.")
-        state = dict(self.fitted.named_buffers(remove_duplicate=False))
-        state |= {name: getattr(self, name) for name in _TRAINABLE}
-        return Solution(options, state, self._fit_facts["solver"])
+        return Solution(options, self._fit_tensors(), self._fit_facts["solver"])
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The margins (..., M) under the stored fit. Positive means class +1."""
@@ -174,68 +165,56 @@ class SupportingHyperplaneLayer(nn.Module):
         return self.solution.primal_loss(x, y, labels, sample_weight)
 
     def extra_repr(self) -> str:
-        options = self._model_options() | {"solver": self.solver}
+        options = self._saved_options() | {"solver": self.solver}
         shown = ("C", "gate", "gate_strength", "kernel", "fit_bias", "solver")
         return ", ".join(f"{name}={options[name]!r}" for name in shown)
 
-    def get_extra_state(self) -> Tensor:
-        buffers = sorted(name for name, _ in self.fitted.named_buffers(remove_duplicate=False))
-        solver = self._fit_facts.get("solver")
-        return write_header(self._model_options(), solver=solver, buffers=buffers)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to do: `_make_room` reads the header before anything is loaded."""
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["_format"])
         super().__setstate__(state)
+        if "_is_fitted" not in state:
+            _upgrade_format_1(self)
 
     def _options(self) -> Options:
         return Options(*[getattr(self, name) for name in _OPTION_NAMES])
 
-    def _model_options(self) -> dict[str, Any]:
+    def _saved_options(self) -> dict[str, Any]:
         return {
             name: _plain(getattr(self, name)) for name in _OPTION_NAMES if name not in _RUN_OPTIONS
         }
 
-    def _check_saved(self, saved: State, prefix: str) -> tuple[str | None, dict[str, str]]:
-        """The saved fit's solver (None if unfitted), and the key of each of its tensors."""
-        header = read_header(saved.get(prefix + "_extra_state"), self._model_options())
-        keys = {name: prefix + name for name in _TRAINABLE if header["solver"]}
-        keys |= {name: f"{prefix}fitted.{name}" for name in header["buffers"]}
-        if missing := [key for key in keys.values() if key not in saved]:
-            raise ValueError(f"The state lacks {missing}. Load a whole state_dict.")
-        resized = {*keys.values(), prefix + "_extra_state"}
-        check_shapes(self.state_dict(prefix=prefix), {k: saved[k] for k in saved.keys() - resized})
-        return header["solver"], keys
+    def _learns(self, name: str) -> bool:
+        return name != "b" or bool(self.fit_bias)
+
+    def _exact_tensors(self) -> Iterator[Tensor]:
+        """All but a gate module's, which has to match the dtype of x."""
+        gate = self.gate if isinstance(self.gate, nn.Module) else nn.Module()
+        of_gate = {id(tensor) for tensor in (*gate.parameters(), *gate.buffers())}
+        return (tensor for tensor in super()._exact_tensors() if id(tensor) not in of_gate)
+
+    def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
+        super()._store_fit(tensors, {"structure": _structure(self._options()), **facts})
+
+    def _check_saved(self, saved: dict[str, Tensor], prefix: str) -> None:
+        check_state(self, saved, prefix)
 
     @torch.no_grad()
     def _fit(self, options: Options, *data: Any) -> None:
-        self._store(*fit_tasks(options, *data))
+        tensors, solver = fit_tasks(options, *data)
+        self._store_fit(tensors, {"solver": solver})
 
-    def _store(self, state: State, solver: str) -> None:
-        """Replace the fit, wholly or not at all. Optimisers keep their hold on W, w0 and b."""
-        with torch.inference_mode(False), torch.no_grad():
-            state = {n: t.clone(memory_format=torch.contiguous_format) for n, t in state.items()}
-            fitted = nn.Module()
-            for name in sorted(state.keys() - set(_TRAINABLE)):
-                fitted.register_buffer(name, state[name])
-            facts = {"solver": solver, "structure": _structure(self._options())}
-            try:
-                self._install(state, fitted, facts)
-            except BaseException:  # an interrupt: finish, so that no mix of two fits remains
-                self._install(state, fitted, facts)
-                raise
 
-    def _install(self, state: State, fitted: nn.Module, facts: dict[str, Any]) -> None:
-        for name in _TRAINABLE:
-            held, value = getattr(self, name), state[name]
-            if held is not None and (held.shape, held.device) == (value.shape, value.device):
-                held.data, held.grad = value, None
-            else:
-                setattr(self, name, nn.Parameter(value, name != "b" or bool(self.fit_bias)))
-        self._place = torch.zeros((), device=state["b"].device)
-        self.fitted, self._fit_facts = fitted, facts
+def fit_embedded(
+    layer: SupportingHyperplaneLayer,
+    features: Tensor,
+    y: Tensor,
+    labels: Tensor,
+    sample_weight: Tensor | None = None,
+) -> None:
+    """`layer.fit`, for rows that the layer's gate module, if it has one, has already embedded."""
+    options = layer._options()
+    if isinstance(options.gate, nn.Module):
+        options = replace(options, gate="linear")
+    layer._fit(options, features, y, labels, sample_weight, Shards())
 
 
 _OPTION_NAMES = tuple(field.name for field in fields(Options))
@@ -256,15 +235,18 @@ def _structure(options: Options) -> list[Any]:
     return [_plain(value) for value in (options.gate, options.kernel, *kernel)]
 
 
-def _make_room(layer: SupportingHyperplaneLayer, saved: State, prefix: str, *_: Any) -> None:
-    """Before a load: check the header, and take on the saved fit's shapes and dtypes."""
-    if not any(key.startswith(prefix) for key in saved):
-        return  # a partial load that does not concern this layer
-    solver, keys = layer._check_saved(saved, prefix)
-    if solver is None:
-        layer.W = layer.w0 = layer.b = None
-        layer.fitted, layer._fit_facts = nn.Module(), {}
-    else:
-        layer._store(
-            {name: saved[key].to(layer._place.device) for name, key in keys.items()}, solver
-        )
+def _make_room(*_: Any) -> None:
+    """Format 1 pickles name this as a load hook. `_upgrade_format_1` drops it."""
+
+
+def _upgrade_format_1(layer: SupportingHyperplaneLayer) -> None:
+    """Give an unpickled layer of format 1 the attributes of a `FittedModule`."""
+    hooks = layer._load_state_dict_pre_hooks
+    for key in [key for key, hook in hooks.items() if getattr(hook, "hook", None) is _make_room]:
+        del hooks[key]
+    device = layer._place.device
+    del layer._place  # it was a buffer
+    layer._place = torch.empty(0, device=device)
+    buffers = dict(layer.fitted.named_buffers(remove_duplicate=False))
+    layer.fitted, layer._buffer_names = layer._holder(buffers), sorted(buffers)
+    layer._is_fitted, layer._requires_grad, layer._format = bool(buffers), True, FORMAT

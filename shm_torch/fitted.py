@@ -1,0 +1,288 @@
+"""A module whose parameters and buffers take their shapes from a fit."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .errors import StateError
+from .optimisers import expect_optimiser
+from .saving import FORMAT, HEADER, check_format, check_shapes, read_header, write_header
+
+_BUFFERS = "fitted."  # what the keys of a fit's buffers start with
+_NOT_FACTS = ("format", "options", "buffers", "fitted")  # the header's own entries
+
+
+class Fit(NamedTuple):
+    tensors: dict[str, Tensor]
+    facts: dict[str, Any]  # JSON, saved in the header
+
+
+class FittedModule(nn.Module):
+    """Holds a fit, and lets it be saved, loaded, moved, cast and trained like any module's state.
+
+    A subclass names its parameters, defines `_saved_options`, and ends its `fit` with `_store_fit`.
+    It reads the result from `_fit_tensors()` and `_fit_facts`. The tensors that are no parameters
+    are the buffers of the submodule `fitted`, and their names may differ from fit to fit.
+    """
+
+    _PARAMETERS: ClassVar[tuple[str, ...]] = ()
+    # Tensors that differ between ranks. They are saved and moved like buffers, but are not
+    # registered as such: DistributedDataParallel would overwrite them with rank 0's.
+    _RANK_LOCAL: ClassVar[tuple[str, ...]] = ()
+    # Whether the parameters exist before a fit, empty, so that an optimiser built then trains
+    # them. That does not suit a module that is used unfitted: they would never get a gradient,
+    # which `autograd.grad` and DistributedDataParallel refuse. It has None, and a warning, instead.
+    _RESERVE_PARAMETERS: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._format = FORMAT
+        self._requires_grad = True  # for parameters that do not exist yet
+        self._place = torch.empty(0, device="cpu")  # follows `.to()` even before a fit
+        for name in self._PARAMETERS:
+            self.register_parameter(name, None)
+        self._clear_fit()
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the module holds a fit, from `fit` or from `load_state_dict`."""
+        return self._is_fitted
+
+    # For subclasses.
+
+    def _saved_options(self) -> dict[str, Any]:
+        """The options, as JSON, that a module must share with a state to load it."""
+        raise NotImplementedError
+
+    def _learns(self, name: str) -> bool:
+        """Whether a parameter takes gradients, unless the user has frozen it."""
+        return True
+
+    def _exact_tensors(self) -> Iterator[Tensor]:
+        """What a cast must not round, because large terms of a fit cancel."""
+        return chain(self.parameters(), self.buffers(), self._rank_local().values())
+
+    def _fit_tensors(self) -> dict[str, Tensor]:
+        """The stored fit, with the parameters' current values."""
+        tensors = {name: getattr(self.fitted, name) for name in self._buffer_names}
+        return tensors | {name: getattr(self, name) for name in self._PARAMETERS}
+
+    def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
+        """Replace the fit with a copy of this one, wholly or not at all."""
+        with torch.inference_mode(False), torch.no_grad():
+            copies = {
+                name: tensor.detach().clone(memory_format=torch.contiguous_format)
+                for name, tensor in tensors.items()
+            }
+            parameters = {name: copies.pop(name) for name in self._PARAMETERS}
+            place = torch.empty(0, device=next(iter(tensors.values())).device)
+            rest = {
+                "fitted": self._holder(copies),
+                "_buffer_names": sorted(copies),
+                "_fit_facts": json.loads(json.dumps(dict(facts))),  # as a load would give them
+                "_place": self._place if place.is_meta else place,
+                "_is_fitted": True,
+            }
+            try:
+                self._install(parameters, rest)
+            except BaseException:  # an interrupt: finish, so that no mix of two fits remains
+                self._install(parameters, rest)
+                raise
+
+    # Storing.
+
+    def _holder(self, tensors: Mapping[str, Tensor]) -> nn.Module:
+        holder = nn.Module().train(self.training)
+        for name in sorted(tensors):
+            if name in self._RANK_LOCAL:
+                setattr(holder, name, tensors[name])
+            else:
+                holder.register_buffer(name, tensors[name])
+        return holder
+
+    def _install(self, parameters: dict[str, Tensor], attributes: dict[str, Any]) -> None:
+        for name, value in parameters.items():
+            self._set_parameter(name, value)
+        for name, value in attributes.items():
+            setattr(self, name, value)
+
+    def _set_parameter(self, name: str, value: Tensor) -> None:
+        """Keep the object that an optimiser may hold, unless its state would no longer fit."""
+        held = getattr(self, name)
+        if held is None:
+            trainable = self._requires_grad and self._learns(name)
+        elif held.device == value.device and (held.shape == value.shape or held.numel() == 0):
+            held.data, held.grad = value, None
+            return
+        else:
+            trainable = held.requires_grad
+        setattr(self, name, nn.Parameter(value, trainable))
+        expect_optimiser(self, self._PARAMETERS)
+
+    def _clear_fit(self) -> None:
+        self._is_fitted = False
+        self._buffer_names: list[str] = []
+        self._fit_facts: dict[str, Any] = {}
+        self.fitted = self._holder({})
+        for name in self._PARAMETERS:
+            empty = torch.empty(0, dtype=torch.float64, device=self._place.device)
+            held = getattr(self, name)
+            if not self._RESERVE_PARAMETERS:
+                setattr(self, name, None)
+            elif held is None or held.numel():
+                trainable = self._learns(name) if held is None else held.requires_grad
+                setattr(self, name, nn.Parameter(empty, trainable))
+
+    def _rank_local(self) -> dict[str, Tensor]:
+        names = [name for name in self._RANK_LOCAL if name in self._buffer_names]
+        return {name: getattr(self.fitted, name) for name in names}
+
+    # What `nn.Module` lets a subclass override.
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self._requires_grad = requires_grad
+        return super().requires_grad_(requires_grad)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every move and cast comes through here."""
+        tensors = list(self._exact_tensors())
+        tensors += [t.grad for t in tensors if t.is_leaf and t.grad is not None]
+        exact = {id(tensor) for tensor in tensors}
+
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            if id(tensor) in exact and not _holds_exactly(converted.dtype, tensor.dtype):
+                return tensor.to(converted.device)
+            return converted
+
+        super()._apply(convert, recurse)
+        if recurse:
+            for name, tensor in self._rank_local().items():
+                setattr(self.fitted, name, convert(tensor))
+        place = fn(self._place)
+        if not place.is_meta:  # nothing can be moved from there
+            self._place = place
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        own = {"buffers": self._buffer_names, "fitted": self.is_fitted}
+        return write_header(self._saved_options(), **self._fit_facts, **own)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Nothing is left to do: the header is read before anything is loaded."""
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in self._rank_local().items():
+            destination[prefix + _BUFFERS + name] = tensor
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        if strict and isinstance(state_dict, Mapping):
+            self._check_keys(state_dict)
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        *errors: Any,
+    ) -> None:
+        """Take on the saved fit's shapes and dtypes, and let torch load into them."""
+        fit = self._saved_fit(state_dict, prefix)
+        if fit is not None and fit.tensors:
+            assign = local_metadata.get("assign_to_params_buffers", False)
+            device = None if assign else device_of(self)
+            self._store_fit({name: t.to(device) for name, t in fit.tensors.items()}, fit.facts)
+            for name in self._rank_local():
+                del state_dict[prefix + _BUFFERS + name]  # from torch's copy of the state
+        elif fit is not None:
+            self._clear_fit()
+        elif not self.is_fitted and prefix + HEADER in state_dict:
+            missing_keys += self._fit_keys(self._header(state_dict, prefix), prefix).values()
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, *errors
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state["_format"])
+        super().__setstate__(state)
+
+    # Reading a state. None of this changes the module.
+
+    def _header(self, saved: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        return read_header(saved.get(prefix + HEADER), self._saved_options())
+
+    def _fit_keys(self, header: dict[str, Any], prefix: str) -> dict[str, str]:
+        """The key of each tensor of the fit that a header describes."""
+        if not header.get("fitted", bool(header["buffers"])):  # format 1 may lack the entry
+            return {}
+        keys = {name: prefix + name for name in self._PARAMETERS}
+        return keys | {name: prefix + _BUFFERS + name for name in header["buffers"]}
+
+    def _lasting_state(self, prefix: str) -> dict[str, Any]:
+        """The entries whose names and shapes no fit changes."""
+        of_fit = {prefix + name for name in (*self._PARAMETERS, HEADER)}
+        return {
+            key: value
+            for key, value in self.state_dict(prefix=prefix).items()
+            if key not in of_fit and not key.startswith(prefix + _BUFFERS)
+        }
+
+    def _saved_fit(self, saved: Mapping[str, Any], prefix: str) -> Fit | None:
+        """The state's fit, without tensors if it was saved unfitted. None for a partial state,
+        which leaves the present fit in place. Raises if the state cannot be loaded."""
+        has_buffers = any(key.startswith(prefix + _BUFFERS) for key in saved)
+        if prefix + HEADER not in saved and not has_buffers:
+            check_shapes(self.state_dict(prefix=prefix), saved)
+            return None
+        header = self._header(saved, prefix)
+        check_shapes(self._lasting_state(prefix), saved)
+        keys = self._fit_keys(header, prefix)
+        missing = [key for key in keys.values() if key not in saved]
+        if keys and len(missing) == len(keys):
+            return None
+        if missing:
+            raise StateError(
+                f"The state lacks {missing}, and parts of two fits do not go together. Load all "
+                "of a fit's entries, or none."
+            )
+        facts = {name: value for name, value in header.items() if name not in _NOT_FACTS}
+        return Fit({name: saved[key] for name, key in keys.items()}, facts)
+
+    def _check_keys(self, saved: Mapping[str, Any]) -> None:
+        """torch reports wrong keys only after it has loaded the others."""
+        of_fit = self._fit_keys(self._header(saved, ""), "").values()
+        reserved = self._PARAMETERS if self._RESERVE_PARAMETERS else ()
+        expected = {HEADER, *of_fit, *reserved, *self._lasting_state("")}
+        missing, unexpected = sorted(expected - saved.keys()), sorted(saved.keys() - expected)
+        if missing or unexpected:
+            raise StateError(
+                f"The state does not match the module. Missing key(s): {missing}. Unexpected "
+                f"key(s): {unexpected}. Load a whole state_dict, or pass strict=False."
+            )
+
+
+def check_state(module: FittedModule, saved: Mapping[str, Any], prefix: str) -> bool:
+    """Raise if `module` would refuse its part of a state, and change nothing. Returns whether
+    loading will replace its fit: a partial state, such as a gate's weights alone, does not."""
+    return module._saved_fit(saved, prefix) is not None
+
+
+def device_of(module: FittedModule) -> torch.device:
+    """Where the fit is, or before a fit, where `.to()` has sent the module."""
+    if module.is_fitted:
+        return next(iter(module._fit_tensors().values())).device
+    return module._place.device
+
+
+def _holds_exactly(new: torch.dtype, old: torch.dtype) -> bool:
+    return new == old or (old.is_floating_point and new == torch.float64)

@@ -1,0 +1,34 @@
+"""Whether Python may branch on a tensor's values."""
+
+import torch
+from torch import Tensor
+
+
+def in_graph() -> bool:
+    """Whether this call is being compiled, exported or traced. Sizes may then be symbols."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def readable(*tensors: Tensor) -> bool:
+    """False in a graph, under `vmap` and on the meta device. Guard each check of values with it."""
+    return not in_graph() and all(map(_readable, tensors))
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func` wraps the tensor, which then has no storage."""
+    try:
+        tensor.data_ptr()
+    except RuntimeError:
+        return True
+    return False
+
+
+def _readable(tensor: Tensor) -> bool:
+    if tensor.is_meta:
+        return False
+    if is_transformed(tensor):  # `grad` and `jvp` allow a look, and `vmap` does not
+        try:
+            bool(tensor.any())
+        except RuntimeError:
+            return False
+    return True
