@@ -2,16 +2,20 @@
 
 import pickle
 
+import numpy as np
 import pytest
 import torch
+from estimator_cases import cases, results
 from helpers import ROOT, close
 from make import modules, tables
 from safetensors.torch import load_file
+from sklearn.base import clone
 
 from shm_torch import SupportingHyperplaneLayer
 from shm_torch.saving import FORMAT
 
 FOLDERS = [ROOT / f"tests/saved/format{version}" for version in range(1, FORMAT + 1)]
+FOLDERS = [folder for folder in FOLDERS if folder.exists()]
 
 
 @pytest.mark.parametrize("name", ["linear", "paper", "rbf", "module", "ensemble"])
@@ -36,6 +40,35 @@ def test_saved_estimators(folder, name):
     expected = load_file(folder / "expected.safetensors")
     estimator = pickle.loads((folder / f"{name}.pickle").read_bytes())
     close(estimator.decision_function(tables(expected["x"][0].numpy())), expected[name], 1e-9)
+
+
+def open_estimator(folder, name):
+    return pickle.loads((folder / f"estimator_{name}.pickle").read_bytes())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", cases(FOLDERS[0]))
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_estimators_of_every_kind_say_the_same_and_can_be_saved_again(folder, name):
+    expected, (_, X, _) = np.load(folder / "estimators.npz"), cases(folder)[name]
+    opened = open_estimator(folder, name)
+    for estimator in (opened, pickle.loads(pickle.dumps(opened))):
+        for key, value in results(estimator, X).items():
+            if value.dtype.kind == "f":
+                close(value, expected[f"{name}.{key}"], 1e-9)
+            else:
+                assert value.tolist() == expected[f"{name}.{key}"].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["frame", "shared"])
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_saved_estimators_fit_again_like_new_ones(folder, name):
+    fresh, X, y = cases(folder)[name]
+    expected, opened = fresh.fit(X, y).predict_proba(X), open_estimator(folder, name)
+    for estimator in (clone(opened), opened, open_estimator(folder, f"unfitted_{name}")):
+        close(estimator.fit(X, y).predict_proba(X), expected)
+        assert vars(estimator).keys() == vars(fresh).keys()
 
 
 def unpickle(folder, name):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from estimator_cases import write_estimators
 from safetensors.torch import load_file, save_file
 from torch import nn
 
@@ -92,6 +93,7 @@ def main():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator, 5))
     save_file(expected, folder / "expected.safetensors")
     write_whole_objects(folder)
+    write_estimators(folder)
 
 
 if __name__ == "__main__":
