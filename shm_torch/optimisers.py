@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
@@ -50,7 +50,7 @@ def _after_step(optimiser: Optimizer, *_: Any) -> None:
             )
 
 
-def _left_out(parameters: dict[str, Tensor], stepping: Optimizer) -> list[str]:
+def _left_out(parameters: dict[str, nn.Parameter], stepping: Optimizer) -> list[str]:
     def without(optimisers: list[Optimizer]) -> list[str]:
         held = {
             id(p) for each in optimisers for group in each.param_groups for p in group["params"]

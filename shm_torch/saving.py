@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .errors import StateError
 
-FORMAT = 1
+FORMAT = 2
 HEADER = "_extra_state"  # its key in a state_dict
 
 

@@ -17,6 +17,7 @@ from ..shards import Shards
 from .fitting import fit_tasks
 from .inputs import as_tensor
 from .options import Options
+from .planning import make_plan
 from .solution import Solution
 
 _TENSOR_OPTIONS = ("C", "gate_strength", "gamma")
@@ -215,6 +216,11 @@ def fit_embedded(
     if isinstance(options.gate, nn.Module):
         options = replace(options, gate="linear")
     layer._fit(options, features, y, labels, sample_weight, Shards())
+
+
+def check_memory(layer: SupportingHyperplaneLayer, rows: int, inputs: int, outputs: int) -> None:
+    """Raise as `fit` would if a task of this size, x after any gate module, is over max_memory."""
+    make_plan(layer._options(), rows, inputs, outputs, Shards())
 
 
 _OPTION_NAMES = tuple(field.name for field in fields(Options))

@@ -16,6 +16,7 @@ from sklearn.naive_bayes import GaussianNB
 from torch import nn
 
 from shm_torch import SHMEnsemble, SHMStackingClassifier, SupportingHyperplaneLayer
+from shm_torch.saving import FORMAT
 
 
 def test_a_refused_state_leaves_the_fit_whole(device):
@@ -23,10 +24,10 @@ def test_a_refused_state_leaves_the_fit_whole(device):
     layer = SupportingHyperplaneLayer().fit(x, y, d)
     expected, good = layer(x, y), SupportingHyperplaneLayer().fit(x, y, -d).state_dict()
     header = json.loads(bytes(good["_extra_state"].tolist()))
-    assert header["format"] == 1
-    newer = like(good["_extra_state"], list(json.dumps(header | {"format": 2}).encode()))
+    assert header["format"] == FORMAT
+    newer = like(good["_extra_state"], list(json.dumps(header | {"format": 99}).encode()))
     for state, message in [
-        (good | {"_extra_state": newer}, "format 2.*Upgrade"),
+        (good | {"_extra_state": newer}, "format 99.*Upgrade"),
         (
             SupportingHyperplaneLayer(gate="rbf").fit(x, y, d).state_dict(),
             r"gate='rbf' \(here 'linear'\)",
@@ -59,8 +60,8 @@ def test_newer_pickles_are_refused():
         *load_iris(return_X_y=True)
     )
     for model in (stacker, SupportingHyperplaneLayer()):
-        model._format = 2
-        with pytest.raises(ValueError, match="format 2"):
+        model._format = 99
+        with pytest.raises(ValueError, match="format 99"):
             pickle.loads(pickle.dumps(model))
 
 
