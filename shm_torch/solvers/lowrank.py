@@ -1,13 +1,15 @@
 """The low-rank solver: N D^2 time per step, and no N x N matrix."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
-from . import working_set
+from . import compiled, newton, working_set
 from .interior_point import Iterate, advance, start
-from .newton import face_inverse, refine, solve_face
+from .newton import face_inverse, refine
 from .polish import guess_face, polish, retry, unfinished
 from .problem import Problem, Result, verify
 
@@ -17,12 +19,31 @@ SINGLE_GAP = 1e-5  # the relative gap at which the float32 steps end
 
 
 def solve(problem: Problem) -> Result:
+    return _compiled_first(problem, _solve_in_torch)
+
+
+def solve_face(
+    problem: Problem, free: Tensor, stationarity: Tensor, margin: Tensor
+) -> tuple[Tensor, Tensor]:
+    """See `newton.solve_face`."""
+    arguments = problem, free, stationarity, margin
+    return compiled.solve_face(*arguments) or newton.solve_face(*arguments)
+
+
+def _compiled_first(problem: Problem, otherwise: Callable[[Problem], Result]) -> Result:
+    """`otherwise` gets the tasks that the compiled code does not take, or leaves open."""
+    result = compiled.solve(problem)
+    return otherwise(problem) if result is None else retry(problem, result, otherwise)
+
+
+def _solve_in_torch(problem: Problem) -> Result:
     rows = problem.shards.largest(problem.upper.shape[1], problem.upper.device)
     sizes = working_set.sizes(rows, problem.design.width)
     if not sizes:
         return _solve_whole(problem)
     # The merged rows hold most of the objective, so the same active set needs a smaller gap.
-    inner = partial(_solve_whole, tolerance=max(1e-7, SINGLE_GAP * sizes[0] / rows))
+    whole = partial(_solve_whole, tolerance=max(1e-7, SINGLE_GAP * sizes[0] / rows))
+    inner = partial(_compiled_first, otherwise=whole)
     return retry(problem, working_set.solve(problem, sizes, inner), _solve_whole)
 
 
