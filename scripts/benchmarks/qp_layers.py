@@ -31,6 +31,33 @@ def qpth(tasks: int, rows: int, width: int) -> Layer:
     return solve
 
 
+def qpth_on_gram(y: Tensor, d: Tensor, C: float) -> Tensor:
+    """Few-shot episodes, called as MetaOptNet calls qpth: on the Gram matrix, for 15 steps at most.
+
+    From embeddings y (E, 1, N, Z) and signs d (E, K, N) to each class's weights (E, K, Z).
+    """
+    from qpth.qp import QPFunction
+
+    rows, signs = d.shape[-1], d.flatten(0, 1)
+    Q = (y @ y.mT * d[..., :, None] * d[..., None, :]).flatten(0, 1) + 1e-8 * _eye(rows)
+    ones = torch.ones_like(signs)
+    G, h = torch.cat([-_eye(rows), _eye(rows)]), torch.cat([0 * ones, C * ones], 1)
+    alpha = QPFunction(verbose=-1, maxIter=15)(Q, -ones, G, h, signs[:, None], 0 * signs[:, :1])
+    return (alpha.view_as(d) * d) @ y[:, 0]
+
+
+def qpth_joint(y: Tensor, d: Tensor, C: float) -> Tensor:
+    """As `qpth_on_gram`, but MetaOptNet's own QP: Crammer and Singer's, over all classes at once."""
+    from qpth.qp import QPFunction
+
+    episodes, classes, rows = d.shape
+    own, identity = (d > 0).double().mT.flatten(1), _eye(rows * classes)
+    Q = torch.kron(y[:, 0] @ y[:, 0].mT, _eye(classes)[None]) + 1e-8 * identity
+    sums = torch.kron(_eye(rows), d.new_ones(1, classes))
+    alpha = QPFunction(verbose=-1, maxIter=15)(Q, -own, identity, C * own, sums, d.new_zeros(rows))
+    return alpha.view(episodes, rows, classes).mT @ y[:, 0]
+
+
 def proxsuite(tasks: int, rows: int, width: int) -> Layer:
     from proxsuite.torch.qplayer import QPFunction
 

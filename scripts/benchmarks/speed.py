@@ -98,6 +98,31 @@ def against_svm(data: Data, device: str, name: str) -> Iterator[Row]:
     yield name, *times, excess(solution, features, d, w)
 
 
+def episodes(device: str, count: int = 8, classes: int = 5, shots: int = 5) -> Iterator[Row]:
+    """Few-shot learning: each class against the rest, on embeddings of 640 columns."""
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    labels, C = torch.arange(classes).repeat(shots), 0.1
+    y = (normal(count, 1, classes, 640)[:, :, labels] / 2 + normal(count, 1, len(labels), 640)) / 8
+    d = (
+        torch.where(labels == torch.arange(classes)[:, None], 1.0, -1.0)
+        .double()
+        .repeat(count, 1, 1)
+    )
+    x, theirs = torch.zeros_like(y[..., :1]), y.clone().requires_grad_()
+    solve = ours((x, y.to(device).requires_grad_(), d), device, C=C, gate_strength=0.0)
+
+    def finish(w: Tensor) -> Tensor:
+        w.square().sum().backward()
+        return w.detach().cpu()
+
+    def against(peer: Callable[..., Tensor]) -> tuple[float, float, Tensor, Tensor]:
+        return race(lambda: finish(solve().W[..., 0, :]), lambda: finish(peer(theirs, d, C)), 4)
+
+    *times, w, peers_w = against(qp_layers.qpth_on_gram)
+    yield "qpth on the Gram matrix", *times, f"weights differ by {(w - peers_w).abs().max():.0e}"
+    yield "qpth, one joint QP", *against(qp_layers.qpth_joint)[:2], "MetaOptNet's; another loss"
+
+
 def kernel(data: Data, rows: int, device: str) -> Iterator[Row]:
     train, (x, y, d) = tuple(t[0, :rows] for t in data), tuple(t[0, rows:] for t in data)
     solve = ours(train, device, kernel="rbf", gamma=0.5)
@@ -188,6 +213,8 @@ def benchmarks(on: str) -> dict[str, Callable[[], Iterator[Row]]]:
             ),
         }
     return found | {
+        "8 x 40, 4, 3": lambda: against_svm(synthetic(8, 40, 4, 3), on, "libsvm"),
+        "8 episodes of 5 classes, 25 rows, Z = 640, with backward": lambda: episodes(on),
         "256 x 128, 8, 3": lambda: against_layers(synthetic(256, 128, 8, 3), on, ["qpth"], False),
         "1 x 100,000, 16, 5": lambda: against_svm(synthetic(1, 100_000, 16, 5), on, "liblinear"),
         "1 x 1,000,000, 10, 4": lambda: scaling(on),
@@ -208,7 +235,7 @@ def benchmarks(on: str) -> dict[str, Callable[[], Iterator[Row]]]:
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1e3:.0f} ms"
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1e3:.{int(seconds < 0.01)}f} ms"
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ def best_time(call: Call, seconds: float) -> tuple[float, Any]:
     return min(times), result
 
 
-def race(ours: Call, theirs: Call, seconds: float = 15) -> tuple[float, float, Any, Any]:
+def race(ours: Call, theirs: Call, seconds: float = 6) -> tuple[float, float, Any, Any]:
     """Each side's best time and its result. They take turns, so that both meet the same load."""
     end, our_times, their_times = time.perf_counter() + seconds, [best_time(ours, 0.5)[0]], []
     while len(their_times) < 2 or time.perf_counter() < end:
