@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .tracing import differentiated
+
 
 class _RankFailure(RuntimeError):
     """A failure that every rank already knows of."""
@@ -41,6 +43,22 @@ class Shards:
     def largest(self, count: int, device: torch.device) -> int:
         return count if self.group is None else int(self.max(torch.tensor(count, device=device)))
 
+    def agree(self, value: Tensor) -> Tensor:
+        """Rank 0's copy of a value that every rank has worked out for itself.
+
+        A reduction gives all ranks the same bits, but what they compute from it differs if their
+        hardware rounds differently. They must agree on whatever decides a branch, and on whatever
+        magnifies rounding. Derivatives pass through as if nothing had been replaced.
+        """
+        if self.size == 1:
+            return value
+        own = value.detach()
+        mine = own if dist.get_rank(self.group) == 0 else torch.zeros_like(own)
+        if not value.is_floating_point():
+            return self.sum(mine.long()).to(value.dtype)
+        agreed = self.sum(mine)
+        return agreed + (value - own) if differentiated(value) else agreed
+
     def gather(self, rows: Tensor) -> Tensor:
         """Join equally many rows (..., n, columns) from each rank."""
         if self.group is None:
@@ -51,9 +69,10 @@ class Shards:
 
     def reduce(self, partial: Tensor, op: Any) -> Tensor:
         self._check_in(partial.numel(), partial.device)
-        result = partial.detach().clone(memory_format=torch.contiguous_format)
+        device = self._device(partial.device)
+        result = partial.detach().to(device, copy=True, memory_format=torch.contiguous_format)
         dist.all_reduce(result, op, self.group)
-        return result
+        return result.to(partial.device)
 
     @contextmanager
     def together(self, device: torch.device) -> Iterator[None]:
@@ -70,8 +89,16 @@ class Shards:
             raise
         self._check_in(-1, device)
 
+    def _device(self, device: torch.device) -> torch.device:
+        """Where to exchange data that are on `device`: NCCL, for one, takes no CPU tensors."""
+        if device.type != "cpu":
+            return device
+        backends = dist.get_backend_config(self.group).split(",")  # as in "cpu:gloo,cuda:nccl"
+        types = [backend.split(":")[0] for backend in backends]
+        return device if "cpu" in types else torch.device(types[0])
+
     def _exchange(self, failed_rank: int, size: int, device: torch.device) -> list[int]:
-        header = torch.tensor([failed_rank, size, -size], device=device)
+        header = torch.tensor([failed_rank, size, -size], device=self._device(device))
         dist.all_reduce(header, dist.ReduceOp.MAX, self.group)
         return header.tolist()
 
@@ -89,10 +116,21 @@ class Shards:
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, partial: Tensor, shards: Shards) -> Tensor:
-        ctx.shards = shards
+    def forward(partial: Tensor, shards: Shards) -> Tensor:
         return shards.reduce(partial, dist.ReduceOp.SUM)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Shards], output: Tensor) -> None:
+        ctx.shards = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return ctx.shards.sum(grad), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return ctx.shards.sum(tangent)
+
+    @staticmethod
+    def vmap(_: Any, dims: tuple[int, None], partial: Tensor, shards: Shards) -> tuple[Tensor, int]:
+        return shards.sum(partial.movedim(dims[0], 0)), 0

@@ -1,7 +1,8 @@
-"""Whether Python may branch on a tensor's values."""
+"""What is following a call: a compiler, autograd, or a transform of `torch.func`."""
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 
 def in_graph() -> bool:
@@ -12,6 +13,15 @@ def in_graph() -> bool:
 def readable(*tensors: Tensor) -> bool:
     """False in a graph, under `vmap` and on the meta device. Guard each check of values with it."""
     return not in_graph() and all(map(_readable, tensors))
+
+
+def differentiated(*tensors: Tensor) -> bool:
+    """Whether a derivative, in reverse or forward mode, may be taken through any of these."""
+    recording = torch.is_grad_enabled()
+    return any(
+        (recording and t.requires_grad) or is_transformed(t) or unpack_dual(t).tangent is not None
+        for t in tensors
+    )
 
 
 def is_transformed(tensor: Tensor) -> bool:
