@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .ensemble import SHMEnsemble
 from .errors import ConvergenceWarning, Status
 from .explanation import Explanation
+from .head import SHMHead
 from .layer import Solution, SupportingHyperplaneLayer, pad_tasks
 from .legacy import register_old_paths
 
@@ -17,6 +18,7 @@ __all__ = [
     "Explanation",
     "SHMClassifier",
     "SHMEnsemble",
+    "SHMHead",
     "SHMStackingClassifier",
     "Solution",
     "Status",

@@ -1,0 +1,142 @@
+"""Coordinates for x in which distance means something.
+
+Each column becomes its normal score, so that neither skew nor outliers rule, and is stretched by
+how much it tells of the labels and of which model is right. Wide x is projected first.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import scale
+from .rows import Rows
+from .sampling import uniform
+
+MAX_COLUMNS = 256  # wider x is projected,
+COMPONENTS = 48  # on this many principal directions
+KNOTS = 13  # of the broken line that gives a normal score
+KNOT_RANGE = 2.4  # they are even over this many deviations, but the outermost take the extremes
+LEARNING_ROWS = 4096  # enough for quantiles, relevance and principal directions
+BINS = 8
+POWER = 1 / 3
+TRUST = 1.0
+SPREAD = 0.5
+BASE = 1e-3
+
+
+@dataclass(frozen=True)
+class Geometry:
+    knots: Tensor  # (..., 1, m, KNOTS - 1): where each piece starts
+    slopes: Tensor  # the same shape: 1 / the piece's length
+    rises: Tensor  # the same shape
+    start: Tensor  # (..., 1, m)
+    centre: Tensor | None = None  # (..., 1, columns of x)
+    projection: Tensor | None = None  # (..., columns of x, m)
+
+    @classmethod
+    def learn(cls, x: Tensor, rows: Rows, seed: int) -> tuple["Geometry", Tensor]:
+        """The geometry, and x in it: centred, with a mean squared length of 1."""
+        some = slice(None)
+        if len(x) > LEARNING_ROWS:
+            some = uniform((len(x),), seed, rows.weight).topk(LEARNING_ROWS).indices
+        centre = projection = None
+        sample = x[some].double() if x.shape[1] <= MAX_COLUMNS else x[some]
+        if x.shape[1] > MAX_COLUMNS:
+            centre, projection = _principal_directions(sample, seed)
+            sample = _project(sample, centre, projection).double()
+
+        ordered = sample.mT.contiguous().sort().values
+        knots, scores = _normal_scores(ordered)
+        stretch = (_relevance(sample, ordered, _what_matters(rows)[some]) + BASE) ** POWER
+        if projection is not None:
+            stretch = stretch * sample.std(0) ** SPREAD
+        lengths = knots.diff()
+        slopes = (lengths > 0) / lengths.where(lengths > 0, 1)
+        rises = scores.diff() * stretch[:, None]
+        z = _broken_line(sample, knots[:, :-1], slopes, rises)
+        size = z.var(0, correction=0).sum().sqrt()
+        size = size.where(size > 0, 1)
+        pieces = knots[None, :, :-1], slopes[None], rises[None] / size
+        geometry = cls(*pieces, -z.mean(0, keepdim=True) / size, centre, projection)
+        blocks = x.split(max(1, 2**18 // knots.numel()))
+        return geometry, torch.cat([geometry(block.double()) for block in blocks])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self.centre is not None and self.projection is not None:
+            x = _project(x, self.centre, self.projection)
+        pieces = (part.to(x.dtype) for part in (self.knots, self.slopes, self.rises))
+        return _broken_line(x, *pieces) + self.start.to(x.dtype)
+
+
+def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    return (x - centre.to(x.dtype)) @ projection.to(x.dtype)
+
+
+def _broken_line(x: Tensor, knots: Tensor, slopes: Tensor, rises: Tensor) -> Tensor:
+    """A sum of ramps, which unlike a table look-up every graph format can hold."""
+    return (((x[..., None] - knots) * slopes).clamp(0, 1) * rises).sum(-1)
+
+
+def _principal_directions(x: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """By subspace iteration, on columns that are standardised unless they barely vary."""
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    variance, centre = torch.var_mean(x, 0, correction=0, keepdim=True)
+    varies = variance > (4 * torch.finfo(x.dtype).eps * centre).square()
+    typical = variance.masked_fill(~varies, torch.nan).nanmedian().nan_to_num(1)
+    gain = (variance + typical).rsqrt() * varies
+    z = ((x - centre) * gain).float()
+    basis = uniform((x.shape[1], COMPONENTS + 16), seed, z) - 0.5
+    for _ in range(2):
+        basis = torch.linalg.qr(z.mT @ (z @ basis)).Q
+    projected = (z @ basis).double()
+    variances, axes = torch.linalg.eigh(projected.mT @ projected)
+    axes = (axes * (variances > 1e-8 * variances[-1])).flip(1)[:, :COMPONENTS]
+    return centre.double(), gain.mT.double() * (basis.double() @ axes)
+
+
+def _normal_scores(ordered: Tensor) -> tuple[Tensor, Tensor]:
+    """Knots (m, KNOTS), and the normal scores of their mid-ranks: a heavy tie is no outlier."""
+    count = ordered.shape[1]
+    levels = torch.linspace(
+        -KNOT_RANGE, KNOT_RANGE, KNOTS, dtype=ordered.dtype, device=ordered.device
+    )
+    levels = torch.special.ndtr(levels)
+    levels[0], levels[-1] = 0, 1
+    knots = ordered[:, (levels * (count - 1)).round().long()].contiguous()
+    ranks = torch.searchsorted(ordered, knots) + torch.searchsorted(ordered, knots, right=True)
+    scores = torch.special.ndtri((ranks + 1).double() / (2 * count + 2))
+    return knots, scores.clamp(-3, 3)
+
+
+def _what_matters(rows: Rows) -> Tensor:
+    """Columns (N, *) for the labels and for each model's lead in being right. Each of the two
+    blocks is centred, with a variance of 1 in all."""
+    blocks = [rows.targets.double()] if rows.complete else []
+    if rows.per_class:
+        p = scale.probabilities(rows.logs, rows.exclusive)
+        error = (p - rows.targets[..., None].double()).square().sum(1)
+        blocks.append(error - error.mean(1, keepdim=True))
+    centred = [block - block.mean(0) for block in blocks]
+    out = [c / (c.square().sum(1).mean() + 1e-12).sqrt() for c in centred]
+    if rows.per_class:
+        out[-1] = out[-1] * TRUST**0.5
+    return torch.cat(out, 1)
+
+
+def _relevance(x: Tensor, ordered: Tensor, targets: Tensor) -> Tensor:
+    """The targets' variance (m,) that each column's quantile bins explain, beyond chance."""
+    count, width = x.shape
+    edges = ordered[:, torch.arange(1, BINS, device=x.device) * count // BINS].contiguous()
+    columns = x.mT.contiguous()
+    # A value that equals an edge gets a bin of its own, so that ties do not hide the rest.
+    bins = torch.searchsorted(edges, columns) + torch.searchsorted(edges, columns, right=True)
+    targets = torch.nn.functional.pad(targets - targets.mean(0), (0, 1), value=1)
+    sums = targets.new_zeros(width, targets.shape[1], 2 * BINS)
+    index = bins[:, None].expand(-1, targets.shape[1], -1)
+    sums.scatter_add_(2, index, targets.mT.contiguous().expand(width, -1, -1))
+    sizes = sums[:, -1]
+    explained = (sums[:, :-1].square().sum(1) / sizes.clamp_min(1)).sum(1) / count
+    chance = ((sizes > 0).sum(1) - 1) * targets[:, :-1].square().sum(1).mean() / count
+    return (explained - chance).clamp_min(0)

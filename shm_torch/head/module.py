@@ -1,0 +1,353 @@
+"""The self-tuning, calibrated head as an `nn.Module`."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import product
+from numbers import Integral
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..errors import NotFittedError
+from ..explanation import Explanation
+from ..fitted import FittedModule
+from ..layer.inputs import as_tensor
+from ..tracing import in_graph
+from . import inputs, rows, state
+from .candidates import Candidate, check_options, grid
+from .folds import Split
+from .inputs import Form
+from .rows import Task
+from .scale import KINDS, Reading, infer_kind
+from .search import search
+
+BLOCK_ENTRIES = 2**21  # about the largest temporary of a prediction
+
+Kinds = Sequence[str | None] | str | None
+
+
+class SHMHead(FittedModule):
+    """A combiner of base models' scores that tunes and calibrates itself.
+
+    `fit` cross-validates supporting hyperplane machines under several gates, and blends them into
+    one plane for each sample. Fit on rows that the base models did not train on.
+
+    Args:
+        C, gate_strength: As in `SupportingHyperplaneLayer`, or "auto" to search them.
+        gate: "linear", "rbf", "offset", "paper", or "auto" for a search of the first three and of
+            the models' own confidence.
+        cv: The number of folds.
+        output_kinds: "logit", "probability", "log_probability" or "score" (of unknown scale), for
+            all models or in a list for each. None infers it.
+        random_state: Seeds what is sampled.
+
+    Shape:
+        x (..., N, m) or None. scores (..., N, Z, K) with class indices (..., N) or with 0/1 labels
+        (..., N, K); or scores (..., N, Z) with 0/1 labels (..., N). The logits are shaped like one
+        model's scores. Leading dimensions are tasks, each tuned on its own.
+
+    Example:
+        >>> x, labels = torch.randn(200, 4), torch.arange(200) % 3
+        >>> scores = torch.randn(200, 2, 3) + 2 * torch.eye(3)[labels, None]
+        >>> SHMHead().fit(x, scores, labels)(x[:5], scores[:5]).shape
+        torch.Size([5, 3])
+    """
+
+    _PARAMETERS = ("W", "w0", "b")
+
+    def __init__(
+        self,
+        C: float | str = "auto",
+        gate: str = "auto",
+        gate_strength: float | str = "auto",
+        *,
+        cv: int = 4,
+        output_kinds: Kinds = None,
+        random_state: int = 0,
+    ) -> None:
+        super().__init__()
+        self.C, self.gate, self.gate_strength = C, gate, gate_strength
+        self.cv, self.output_kinds, self.random_state = cv, output_kinds, random_state
+        self._check_options()
+
+    def fit(
+        self,
+        x: Tensor | None,
+        scores: Tensor,
+        labels: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        groups: Any = None,
+        splits: Iterable[tuple[Any, Any]] | None = None,
+        verbose: bool = False,
+    ) -> Self:
+        """Search, blend and calibrate. If that fails, the earlier fit stays.
+
+        By default the folds are runs of adjacent rows, class by class. No fold splits one of the
+        `groups`. `splits` are (train, test) pairs of row numbers. `verbose` shows a progress bar.
+        """
+        fit_head(self, x, scores, labels, sample_weight, groups, splits, verbose)
+        return self
+
+    def forward(self, x: Tensor | None, scores: Tensor) -> Tensor:
+        """Calibrated logits, shaped like one base model's scores."""
+        form, (logits,) = self._evaluate(x, scores, explain=False)
+        if form.target == "multiclass" and form.classes == 2:
+            return torch.cat([-logits, logits], -1) / 2
+        return logits[..., 0] if form.target == "binary" and len(form.score_shape) == 1 else logits
+
+    def predict_proba(self, x: Tensor | None, scores: Tensor) -> Tensor:
+        """The probabilities, shaped like the logits."""
+        logits = self(x, scores)
+        return logits.softmax(-1) if self._form().target == "multiclass" else logits.sigmoid()
+
+    def explain(
+        self, x: Tensor | None, scores: Tensor, names: Sequence[str] | None = None
+    ) -> Explanation:
+        """Each model's weight, which multiplies its 2p - 1, and its contribution to the logits."""
+        form, (weights, contributions, offset) = self._evaluate(x, scores, explain=True)
+        models = form.score_shape[0]
+        names = [f"y{index}" for index in range(models)] if names is None else list(names)
+        if len(names) != models:
+            raise ValueError(f"Got {len(names)} names for the {models} models of the scores.")
+        if form.target == "multiclass" and form.classes == 2:
+            weights = torch.cat([weights, weights], -2) / 2
+            contributions = torch.cat([-contributions, contributions], -2) / 2
+            offset = torch.cat([-offset, offset], -1) / 2
+        elif form.target == "binary" and len(form.score_shape) == 1:
+            weights, contributions, offset = (
+                weights[..., 0, :],
+                contributions[..., 0, :],
+                offset[..., 0],
+            )
+        return Explanation(names, weights, contributions, offset)
+
+    @property
+    def cv_results(self) -> Any:
+        """A table of the candidates, as a dict of lists. With tasks, a flat list of such tables."""
+        self._form()
+        tables = self._fit_facts["tables"]
+        return tables if self._fit_facts["tasks"] else tables[0]
+
+    @property
+    def best_params(self) -> Any:
+        """The candidate of largest weight in the blend. With tasks, a flat list of them."""
+        results = self.cv_results
+        return list(map(_best, results)) if self._fit_facts["tasks"] else _best(results)
+
+    def extra_repr(self) -> str:
+        return f"C={self.C!r}, gate={self.gate!r}, gate_strength={self.gate_strength!r}"
+
+    def _saved_options(self) -> dict[str, Any]:
+        """A fit is whole without the options of its search, so it loads under any."""
+        return {"module": type(self).__name__}
+
+    def _check_options(self) -> None:
+        check_options(self.C, self.gate, self.gate_strength)
+        if not isinstance(self.cv, Integral) or self.cv < 2:
+            raise ValueError(
+                f"cv must be at least 2 folds, but is {self.cv!r}. Give splits of your own to fit()."
+            )
+        if not isinstance(self.random_state, Integral):
+            raise ValueError(f"random_state must be an integer, but is {self.random_state!r}.")
+        kinds = self.output_kinds
+        if not all(
+            k in (None, *KINDS) for k in (kinds if isinstance(kinds, list | tuple) else [kinds])
+        ):
+            raise ValueError(
+                f"output_kinds must be one of {KINDS}, or a list with one of them or None for each "
+                f"model, but is {kinds!r}."
+            )
+
+    def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
+        return inputs.find_form(x, scores, labels)
+
+    def _grid(self, has_x: bool) -> list[Candidate]:
+        return grid(self.C, self.gate, self.gate_strength, has_x)
+
+    def _form(self) -> Form:
+        if not self.is_fitted:
+            raise NotFittedError(
+                "This head is not fitted. Call fit(x, scores, labels) or load_state_dict() first."
+            )
+        target, score_shape, classes, columns = self._fit_facts["form"]
+        return Form(target, tuple(score_shape), classes, columns)
+
+    def _query(self, x: Any, scores: Any, form: Form) -> tuple[Tensor | None, Tensor]:
+        """x and scores (..., N, Z, K), checked, with the same task dimensions as the fit."""
+        scores = inputs.as_scores(scores, self.b)
+        own, facts = len(form.score_shape), self._fit_facts
+        if scores.ndim <= own or tuple(scores.shape[-own:]) != form.score_shape:
+            raise ValueError(
+                f"scores has shape {tuple(scores.shape)}, but the head was fitted on rows of shape "
+                f"{form.score_shape}. Stack the same models' outputs, in the same order."
+            )
+        scores = form.with_classes(scores)
+        x = inputs.as_x(x, scores) if form.columns else None
+        if form.columns and (x is None or x.shape[-1] != form.columns):
+            raise ValueError(
+                f"x has {0 if x is None else x.shape[-1]} columns, but the head was fitted on "
+                f"{form.columns}. Pass the same columns, in the same order."
+            )
+        inputs.check_values(x, scores, facts["kinds"], form.softmax, facts["names"])
+        if facts["tasks"]:
+            scores = inputs.expand_to_tasks(scores, facts["tasks"])
+        return None if x is None else inputs.expand("x", x, scores.shape[:-2], 1), scores
+
+    def _evaluate(self, x: Any, scores: Any, explain: bool) -> tuple[Form, Sequence[Tensor]]:
+        form = self._form()
+        x, scores = self._query(x, scores, form)
+        tensors = self._fit_tensors()
+        fit = state.from_tensors(tensors)
+        reading = Reading(
+            self._fit_facts["kinds"], form.softmax, tensors["centre"], tensors["gain"]
+        )
+        wide = scores.dtype == torch.float64 or (x is not None and x.dtype == torch.float64)
+        dtype = torch.float64 if wide else torch.float32
+
+        def block(x: Tensor | None, scores: Tensor) -> Sequence[Tensor]:
+            given = None if x is None else x.to(dtype), reading.logs(scores.to(dtype))
+            if explain:
+                return [part.to(scores.dtype) for part in fit.explain(*given, form.exclusive_logs)]
+            return [fit.logits(*given, form.exclusive_logs).to(scores.dtype)]
+
+        with torch.autocast(scores.device.type, enabled=False):
+            if in_graph():
+                return form, block(x, scores)
+            per_row = 2 * form.classes * form.score_shape[0] + fit.gates.width()
+            size = max(16, BLOCK_ENTRIES // (per_row * max(1, scores.shape[:-3].numel())))
+            if scores.shape[-3] <= size:
+                return form, block(x, scores)
+            parts = scores.split(size, -3)
+            blocks = map(block, [None] * len(parts) if x is None else x.split(size, -2), parts)
+            return form, [torch.cat(each, scores.ndim - 3) for each in zip(*blocks, strict=True)]
+
+
+class ColumnHead(SHMHead):
+    """The head for scores (N, Z) whose columns belong to no class. Each class or label sees all."""
+
+    def __init__(self, n_classes: int, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.n_classes = n_classes
+
+    def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
+        target = "multiclass" if labels.ndim == 1 else "multilabel"
+        return Form(target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1])
+
+
+def _best(table: dict[str, list[Any]]) -> dict[str, Any]:
+    merits = zip(table["blend_weight"], table["mean_test_hinge_loss"], strict=True)
+    ranks = [(-weight, loss) for weight, loss in merits]
+    return table["params"][ranks.index(min(ranks))]
+
+
+@torch.no_grad()
+def fit_head(
+    head: SHMHead,
+    x: Any,
+    scores: Any,
+    labels: Any,
+    sample_weight: Any = None,
+    groups: Any = None,
+    splits: Iterable[Any] | None = None,
+    verbose: bool = False,
+    *,
+    kinds: Sequence[str | None] | None = None,
+    names: Sequence[str] | None = None,
+) -> None:
+    """`SHMHead.fit` for a front end, which may know the models' `kinds` of output and `names`."""
+    head._check_options()
+    scores = inputs.as_scores(scores, x).detach()
+    x, labels = inputs.as_x(x, scores), as_tensor("labels", labels, scores)
+    form = head._find_form(x, scores, labels)
+    scores = form.with_classes(scores)
+    leading, models = scores.shape[:-2], scores.shape[-2]
+    x = None if x is None else inputs.expand("x", x.detach(), leading, 1)
+    weight = inputs.as_weight(sample_weight, scores, leading)
+    if groups is not None and splits is not None:
+        raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
+    groups = None if groups is None else inputs.as_groups(groups, scores, leading)
+    splits = None if splits is None else inputs.as_splits(splits, scores, leading[-1])
+
+    present = weight > 0
+    x_used, scores_used = (t if t is None or present.all() else t[present] for t in (x, scores))
+    labels_used = labels if present.all() else labels[present]
+    shown = [str(z) for z in range(models)] if names is None else list(map(repr, names))
+    indices = list(product(*map(range, leading[:-1])))
+    targets = []
+    for index in indices:
+        with _naming(index):
+            targets.append(inputs.as_targets(labels[index], weight[index], form))
+    found = _kinds(kinds, head.output_kinds, scores_used, labels_used, form)
+    inputs.check_values(x_used, scores_used, found, form.softmax, shown)
+    del x_used, scores_used
+
+    candidates, states, tables = head._grid(x is not None), [], []
+    total = len(indices) * len(candidates)
+    with _progress(total, verbose) as advance, torch.autocast(scores.device.type, enabled=False):
+        for index, target in zip(indices, targets, strict=True):
+            task = Task(None if x is None else x[index], scores[index], target, weight[index])
+            own_groups = None if groups is None else groups[index]
+            with _naming(index):
+                tensors, table = _fit_task(
+                    head, task, form, found, own_groups, splits, candidates, advance
+                )
+            states.append(tensors)
+            tables.append(table)
+    facts = {"form": form, "kinds": found, "names": shown, "tasks": leading[:-1], "tables": tables}
+    head._store_fit(state.stack_tasks(states, leading[:-1]), facts)
+
+
+def _fit_task(
+    head: SHMHead,
+    task: Task,
+    form: Form,
+    kinds: list[str],
+    groups: Tensor | None,
+    splits: list[Split] | None,
+    candidates: list[Candidate],
+    advance: Callable[[int], Any],
+) -> tuple[dict[str, Tensor], dict[str, list[Any]]]:
+    seed = int(head.random_state)
+    task, folds = rows.arrange(task, int(head.cv), groups, splits, seed)
+    if head.C == "auto":  # the grid of C assumes weights of about 1
+        task = replace(task, weight=task.weight / task.weight.mean())
+    reading = Reading.learn(task.scores, kinds, form.softmax)
+    classes = form.classes if task.labels.ndim == 1 else task.labels.shape[1]
+    fit, table = search(
+        task.x, rows.read(task, reading, classes, seed), folds, candidates, seed, advance
+    )
+    return state.to_tensors(fit) | {"centre": reading.centre, "gain": reading.gain}, table
+
+
+def _kinds(known: Kinds, own: Kinds, scores: Tensor, labels: Tensor, form: Form) -> list[str]:
+    models = scores.shape[-2]
+    first, second = ([k] * models if k is None or isinstance(k, str) else k for k in (known, own))
+    if len(second) != models:
+        raise ValueError(f"output_kinds has {len(second)} entries, but scores has {models} models.")
+    targets = None
+    if not form.softmax and labels.numel() == scores[..., 0, :].numel():
+        targets = labels.reshape(scores[..., 0, :].shape) > 0
+    return [first[z] or second[z] or infer_kind(scores[..., z, :], targets) for z in range(models)]
+
+
+@contextmanager
+def _naming(task: tuple[int, ...]) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not task:
+            raise
+        raise ValueError(f"Task {task[0] if len(task) == 1 else task}: {error}") from error
+
+
+@contextmanager
+def _progress(total: int, verbose: bool) -> Iterator[Callable[[int], Any]]:
+    if not verbose:
+        yield lambda count: None
+        return
+    with tqdm(desc="Head", total=total, unit="candidate") as bar:
+        yield bar.update
