@@ -22,7 +22,8 @@ def principal_axes(z: Tensor, measure: Measure, most: int | None = None) -> Axes
     rows, width = z.shape[-2:]
     if rows >= width or measure.shards.size > 1:
         covariance = measure.mean_outer(z, z)
-        return Axes(*_leading_eigenpairs(covariance.detach(), most), covariance)
+        variances, axes = map(measure.shards.agree, _leading_eigenpairs(covariance.detach(), most))
+        return Axes(variances, axes, covariance)
 
     # The rows' N x N Gram matrix has the same variances, and says how to mix rows into each axis.
     # An SVD would cost several times as much, and on CUDA it loops over the tasks.

@@ -26,7 +26,10 @@ def as_tensor(name: str, value: Any, like: Any = None) -> Tensor:
                 "that is neither. For text labels, frames or sparse data use SHMClassifier."
             ) from error
     if value.is_complex() or value.layout != torch.strided:
-        raise ValueError(f"{name} must be real and dense, but is {value.dtype}, {value.layout}.")
+        way_out = "torch.view_as_real" if value.is_complex() else ".to_dense()"
+        raise ValueError(
+            f"{name} must be real and dense, but is {value.dtype}, {value.layout}. Use {way_out}."
+        )
     if device is not None and value.device != device:
         raise ValueError(f"{name} is on {value.device}, not {device}. Move it with .to().")
     return value

@@ -65,6 +65,7 @@ def advance(
         hinge = problem.shards.total(problem.upper * point.slack[:, 1])
         objective = hinge + point.w[:, :-1].square().sum(1) / 2
         running = (gap > tolerance * objective) & (point.damping[:, 0] < MAX_DAMPING)
+        running = problem.shards.agree(running)
         count = int(running.sum())  # the step's one host sync
         if count == 0:
             break

@@ -16,10 +16,22 @@ from .problem import Problem, Result, verify
 __all__ = ["face_inverse", "solve", "solve_face"]
 
 SINGLE_GAP = 1e-5  # the relative gap at which the float32 steps end
+WHOLE_WORK = 3e6  # up to this `step_work`, compiled steps on all rows beat a working set
 
 
 def solve(problem: Problem) -> Result:
-    return _compiled_first(problem, _solve_in_torch)
+    rows = problem.shards.largest(problem.upper.shape[1], problem.upper.device)
+    sizes = working_set.sizes(rows, problem.design.width)
+    if not sizes:
+        return _compiled_first(problem, _solve_whole)
+    # The merged rows hold most of the objective, so the same active set needs a smaller gap.
+    tolerance = max(1e-7, SINGLE_GAP * sizes[0] / rows)
+    tall = partial(_solve_tall, sizes=sizes, tolerance=tolerance)
+    return (
+        _compiled_first(problem, tall)
+        if compiled.step_work(problem) <= WHOLE_WORK
+        else tall(problem)
+    )
 
 
 def solve_face(
@@ -36,15 +48,10 @@ def _compiled_first(problem: Problem, otherwise: Callable[[Problem], Result]) ->
     return otherwise(problem) if result is None else retry(problem, result, otherwise)
 
 
-def _solve_in_torch(problem: Problem) -> Result:
-    rows = problem.shards.largest(problem.upper.shape[1], problem.upper.device)
-    sizes = working_set.sizes(rows, problem.design.width)
-    if not sizes:
-        return _solve_whole(problem)
-    # The merged rows hold most of the objective, so the same active set needs a smaller gap.
-    whole = partial(_solve_whole, tolerance=max(1e-7, SINGLE_GAP * sizes[0] / rows))
-    inner = partial(_compiled_first, otherwise=whole)
-    return retry(problem, working_set.solve(problem, sizes, inner), _solve_whole)
+def _solve_tall(problem: Problem, sizes: list[int], tolerance: float) -> Result:
+    inner = partial(_compiled_first, otherwise=partial(_solve_whole, tolerance=tolerance))
+    whole = partial(_compiled_first, otherwise=_solve_whole)
+    return retry(problem, working_set.solve(problem, sizes, inner), whole)
 
 
 def _solve_whole(problem: Problem, tolerance: float = SINGLE_GAP) -> Result:

@@ -22,12 +22,12 @@ class NormalSystem:
         diagonal.add_(problem.ridge).mul_(1 + 4 * torch.finfo(matrix.dtype).eps * damping)
         diagonal.masked_fill_(diagonal == 0, 1)
         self.factor, info = torch.linalg.cholesky_ex(matrix.mT)
-        self.failed = info != 0
+        self.shards, self.failed = problem.shards, problem.shards.agree(info != 0)
 
     def solve(self, rhs: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self.factor, rhs[..., None], upper=False)
         step = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[..., 0]
-        return step.masked_fill(self.failed[:, None], 0)
+        return self.shards.agree(step).masked_fill(self.failed[:, None], 0)
 
 
 def restrict(problem: Problem, free: Tensor, count: int) -> tuple[Problem, Tensor]:

@@ -105,6 +105,7 @@ def verify(
     alpha = torch.minimum(alpha.clamp_min(0), problem.upper)
     lifted = problem.lift(alpha)
     w = torch.cat([lifted[:, :-1], w[:, -1:]], 1) if problem.dual_only else w
+    w = problem.shards.agree(w)
     margins = problem.margins(w) if margins is None else margins
     residual = lifted - problem.ridge * w
     stationarity, balance = residual[:, :-1].square().sum(1), residual[:, -1].abs()
@@ -131,6 +132,7 @@ def verify(
     # Under a hard margin, such a proof is worth more than any point that has not converged.
     radius = problem.shards.max(lengths.amax(1))
     overlap = (lifted[:, :-1].norm(dim=1) + radius * balance <= 1e-5 * radius * mass) & (mass > 0)
+    error, overlap = problem.shards.agree(error), problem.shards.agree(overlap)
     error = torch.where(problem.hard & overlap, error.clamp_max(2 * CONVERGED), error)
     compiled = torch.zeros_like(overlap)
     return Result(alpha, w, margins, free, objective, gap, error, stretch, overlap, steps, compiled)

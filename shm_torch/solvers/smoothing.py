@@ -57,12 +57,13 @@ def _narrow(problem: Problem, target: int) -> tuple[Tensor, Tensor, Tensor]:
         dw = system.solve(descent).nan_to_num(0, 0, 0) * running[:, None]
         dmargins = problem.margins(dw)
         length = _line_search(problem, w, dw, dmargins, position, half_width, (descent * dw).sum(1))
+        length = problem.shards.agree(length)
         w = w.addcmul(length, dw)
         shortfall.addcmul_(length, dmargins, value=-1)
 
         # The minimum is near once the rows in the corner move little against its width.
         moved = total(theta * dmargins.square_()) / total(theta)
-        settled = moved.sqrt() < 0.5 * half_width[:, 0]
+        settled = problem.shards.agree(moved.sqrt() < 0.5 * half_width[:, 0])
         narrow = 2 * counts <= target
         steps += running
         running = running & ~(settled & narrow) & ~system.failed

@@ -13,9 +13,9 @@
 class Array {
     Py_buffer view;
 
-    char* at(Py_ssize_t task, int line, int i) const {
-        const Py_ssize_t* strides = view.strides;
-        return static_cast<char*>(view.buf) + task * strides[0] + line * strides[1] + i * strides[2];
+    double& at(Py_ssize_t task, int line, int i) const {
+        Py_ssize_t offset = task * view.strides[0] + line * view.strides[1] + i * view.strides[2];
+        return *reinterpret_cast<double*>(static_cast<char*>(view.buf) + offset);
     }
 
   public:
@@ -41,19 +41,49 @@ class Array {
     }
 
     // One line of the tasks from `first` on. Lanes past the end repeat the last task.
-    Vector read(Py_ssize_t first, int line = 0) const {
+    Vector read_tasks(Py_ssize_t first, int count, int line) const {
         Vector values(length());
-        for (int lane = 0; lane < LANES; ++lane) {
-            Py_ssize_t task = std::min(first + lane, tasks() - 1);
+        for (int lane = 0; lane < LANES; ++lane)
             for (int i = 0; i < length(); ++i)
-                values[i][lane] = *reinterpret_cast<const double*>(at(task, line, i));
-        }
+                values[i][lane] = at(first + std::min(lane, count - 1), line, i);
         return values;
     }
 
-    void write(Py_ssize_t first, const Vector& values) const {
-        for (int lane = 0; lane < LANES && first + lane < tasks(); ++lane)
-            for (int i = 0; i < length(); ++i)
-                *reinterpret_cast<double*>(at(first + lane, 0, i)) = values[i][lane];
+    void write_tasks(Py_ssize_t first, int count, const Vector& values) const {
+        for (int lane = 0; lane < count; ++lane)
+            for (int i = 0; i < length(); ++i) at(first + lane, 0, i) = values[i][lane];
+    }
+
+    // One line of one task, dealt out to the lanes. Those past the end hold 0.
+    Vector read_dealt(Py_ssize_t task, int line) const {
+        Vector values((length() + LANES - 1) / LANES);
+        for (int i = 0; i < length(); ++i) values[i / LANES][i % LANES] = at(task, line, i);
+        return values;
+    }
+
+    void write_dealt(Py_ssize_t task, const Vector& values) const {
+        for (int i = 0; i < length(); ++i) at(task, 0, i) = values[i / LANES][i % LANES];
+    }
+};
+
+// The tasks that fill the lanes at one time. `rows` have an entry for each row of a task, and
+// `whole` arrays, such as w, do not.
+struct Group {
+    Py_ssize_t first;
+    int count;
+    bool one_task;
+
+    Vector read_whole(const Array& array) const { return array.read_tasks(first, count, 0); }
+
+    Vector read_rows(const Array& array, int line = 0) const {
+        return one_task ? array.read_dealt(first, line) : array.read_tasks(first, count, line);
+    }
+
+    void write_whole(const Array& array, const Vector& values) const {
+        array.write_tasks(first, count, values);
+    }
+
+    void write_rows(const Array& array, const Vector& values) const {
+        one_task ? array.write_dealt(first, values) : array.write_tasks(first, count, values);
     }
 };

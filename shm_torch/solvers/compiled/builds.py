@@ -29,11 +29,6 @@ def compiled_path() -> str | None:
     return wanted
 
 
-def chosen() -> ModuleType | None:
-    name = compiled_path()
-    return None if name is None else available()[name]
-
-
 @cache
 def available() -> dict[str, ModuleType]:
     """Best first. Merely loading a build that the CPU cannot run may crash, so ask before."""

@@ -38,13 +38,15 @@ class InteriorPoint {
           margins(problem.rows) {
         Real total{}, present{};
         for (Real upper : problem.upper) total += upper, present += count(upper > 0);
+        Real typical = problem.total(total) / problem.total(present);
         rows.reserve(problem.rows);
         for (Real upper : problem.upper) {
             // Light rows get the barrier of a typical row. With less, they would block every step.
-            Real barrier = upper > 0 ? max(total / (present * upper), all(1)) : all(1);
+            Real barrier = upper > 0 ? max(typical / upper, all(1)) : all(1);
             rows.push_back({all(0.5), all(0.5), barrier, barrier + 1, barrier});
             total_barrier += upper * barrier;
         }
+        total_barrier = problem.total(total_barrier);
     }
 
     Vector alpha() const {
@@ -57,12 +59,14 @@ class InteriorPoint {
     // nearer to the bounds, and alpha and w each as far as it can. That saves steps, but can stall.
     void advance(Mask running, double tolerance, int max_steps, bool bold) {
         for (int taken = 0; taken < max_steps; ++taken) {
-            Real gap{}, objective = dot(w.data(), w.data(), problem.width - 1) / 2;
+            Real gap{}, loss{};
             for (int i = 0; i < problem.rows; ++i) {
                 const Row& row = rows[i];
                 gap += problem.upper[i] * (row.low * row.surplus + row.high * row.hinge);
-                objective += problem.upper[i] * row.hinge;
+                loss += problem.upper[i] * row.hinge;
             }
+            gap = problem.total(gap);
+            Real objective = dot(w.data(), w.data(), problem.width - 1) / 2 + problem.total(loss);
             running &= (gap > tolerance * objective) & (damping < MAX_DAMPING);
             if (!any(running)) return;
             step(running, gap, bold);
@@ -81,8 +85,9 @@ class InteriorPoint {
         Direction move = direction(system, aim, bold);
 
         double share = bold ? 0.998 : 0.99;
-        take(move, length(move.dual, share), length(move.primal, share), running & ~system.failed);
-        damping = (running & system.failed) ? 8 * damping : damping;
+        Mask failed = system.failed();
+        take(move, length(move.dual, share), length(move.primal, share), running & ~failed);
+        damping = (running & failed) ? 8 * damping : damping;
         steps += count(running);
     }
 
@@ -124,7 +129,7 @@ class InteriorPoint {
             primal = max(primal, -min(change.surplus * over.surplus, change.hinge * over.hinge));
         }
         if (!bold) dual = primal = max(dual, primal);
-        return {std::move(dw), std::move(dmargins), dual, primal};
+        return {std::move(dw), std::move(dmargins), problem.peak(dual), problem.peak(primal)};
     }
 
     // The length, at most 1, that covers `share` of the way to the nearest bound.
@@ -144,7 +149,7 @@ class InteriorPoint {
             Row row = moved(i, dual, primal);
             gap += problem.upper[i] * (row.low * row.surplus + row.high * row.hinge);
         }
-        return gap;
+        return problem.total(gap);
     }
 
     void take(const Direction& move, Real dual, Real primal, Mask moving) {

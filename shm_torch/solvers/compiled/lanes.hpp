@@ -1,10 +1,12 @@
-// One number for each task of a group, side by side in a vector register.
+// Numbers side by side in the lanes of a vector register.
 //
-// No operation mixes lanes, and a lane that is done is held by a select, never by a product with 0.
-// So a task's answer is the same to the last bit, whatever its batch mates hold.
+// The lanes hold either one small task each, or the rows of one larger task, dealt out in turn.
+// Tasks never mix, and one that is done is held by a select, never by a product with 0. So its
+// answer is the same to the last bit, whatever its batch mates hold.
 #pragma once
 
 #include <cmath>
+#include <cstring>
 #include <limits>
 #include <vector>
 
@@ -40,6 +42,21 @@ inline bool any(Mask mask) {
     return found;
 }
 
+inline double sum_of_lanes(Real a) {
+    for (int half = LANES / 2; half > 0; half /= 2)
+        for (int lane = 0; lane < half; ++lane) a[lane] += a[lane + half];
+    return a[0];
+}
+
+inline double largest_lane(Real a) {
+    double found = a[0];
+    for (int lane = 1; lane < LANES; ++lane) found = a[lane] > found ? a[lane] : found;
+    return found;
+}
+
+inline void add(Real& total, Real part) { total += part; }
+inline void add(double& total, Real part) { total += sum_of_lanes(part); }
+
 inline Real dot(const Real* a, const Real* b, int size) {
     Real even{}, odd{};  // two sums, so that neither waits for the other
     for (int i = 0; i + 1 < size; i += 2) {
@@ -50,6 +67,18 @@ inline Real dot(const Real* a, const Real* b, int size) {
 }
 
 inline Real dot(const Vector& a, const Vector& b) { return dot(a.data(), b.data(), a.size()); }
+
+inline double dot(const double* a, const double* b, int size) {
+    Real sums{}, left, right;
+    int i = 0;
+    for (; i + LANES <= size; i += LANES) {
+        std::memcpy(&left, a + i, sizeof left), std::memcpy(&right, b + i, sizeof right);
+        sums += left * right;
+    }
+    double sum = sum_of_lanes(sums);
+    for (; i < size; ++i) sum += a[i] * b[i];
+    return sum;
+}
 
 inline void assign(Mask where, Vector& target, const Vector& source) {
     for (size_t i = 0; i < target.size(); ++i) target[i] = where ? source[i] : target[i];

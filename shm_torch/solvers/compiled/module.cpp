@@ -9,74 +9,79 @@ constexpr Py_ssize_t MAX_ROWS = 1 << 24, MAX_WIDTH = 1 << 14;  // so that indice
 
 // All tasks' problems. A's rows are [kron(left_i, right_i), signs_i].
 struct Batch {
+    bool one_task;  // at a time in the lanes
     Array left, right, signs, upper, norms, ridge;
     Py_ssize_t tasks, rows, width;
 
-    explicit Batch(PyObject* const* arrays)
-        : left(arrays[0]), right(arrays[1]), signs(arrays[2]), upper(arrays[3]), norms(arrays[4]),
-          ridge(arrays[5]), tasks(upper.tasks()), rows(upper.length()),
-          width(left.lines() * right.lines() + 1) {
-        if (rows > MAX_ROWS || width > MAX_WIDTH) throw std::invalid_argument("Too large a task.");
+    explicit Batch(PyObject* const* given)
+        : one_task(given[0] == Py_True), left(given[1]), right(given[2]), signs(given[3]),
+          upper(given[4]), norms(given[5]), ridge(given[6]), tasks(upper.tasks()),
+          rows(upper.length()), width(left.lines() * right.lines() + 1) {
+        if (rows < 1 || rows > MAX_ROWS || width > MAX_WIDTH)
+            throw std::invalid_argument("The tasks are empty or too large.");
         for (const Array* array : {&left, &right}) array->require(tasks, array->lines(), rows);
-        for (const Array* array : {&signs, &upper, &norms}) array->require(tasks, 1, rows);
-        ridge.require(tasks, 1, width);
+        require(rows, {&signs, &upper, &norms});
+        require(width, {&ridge});
     }
 
-    Problem group(Py_ssize_t first) const {
-        Problem problem(rows, width);
+    void require(Py_ssize_t length, std::initializer_list<const Array*> arrays) const {
+        for (const Array* array : arrays) array->require(tasks, 1, length);
+    }
+
+    Problem read(Group group) const {
+        Vector last = group.read_rows(signs);
+        Problem problem(last.size(), width, one_task);
         std::vector<Vector> factors;
-        for (int b = 0; b < right.lines(); ++b) factors.push_back(right.read(first, b));
+        for (int b = 0; b < right.lines(); ++b) factors.push_back(group.read_rows(right, b));
         int column = 0;
         for (int a = 0; a < left.lines(); ++a) {
-            Vector scale = left.read(first, a);
+            Vector scale = group.read_rows(left, a);
             for (const Vector& factor : factors) {
-                for (int i = 0; i < rows; ++i) problem.row(i)[column] = scale[i] * factor[i];
+                for (int i = 0; i < problem.rows; ++i) problem.entry(i, column) = scale[i] * factor[i];
                 ++column;
             }
         }
-        Vector last = signs.read(first);
-        for (int i = 0; i < rows; ++i) problem.row(i)[column] = last[i];
-        problem.upper = upper.read(first);
-        problem.norms = norms.read(first);
-        problem.ridge = ridge.read(first);
+        for (int i = 0; i < problem.rows; ++i) problem.entry(i, column) = last[i];
+        problem.upper = group.read_rows(upper);
+        problem.norms = group.read_rows(norms);
+        problem.ridge = group.read_whole(ridge);
         return problem;
     }
 };
 
-// (threads, the six arrays of a Batch, dual_only, and the results w, alpha, free and steps)
-void solve_batch(int threads, PyObject* const* arguments) {
-    Batch batch(arguments);
-    bool dual_only = arguments[6] == Py_True;
-    Array w(arguments[7], true), alpha(arguments[8], true), free(arguments[9], true);
-    Array steps(arguments[10], true);
-    w.require(batch.tasks, 1, batch.width);
-    for (const Array* array : {&alpha, &free}) array->require(batch.tasks, 1, batch.rows);
-    steps.require(batch.tasks, 1, 1);
+// Takes a Batch, dual_only, and the results w, alpha, free and steps.
+void solve_batch(int threads, PyObject* const* given) {
+    Batch batch(given);
+    bool dual_only = given[7] == Py_True;
+    Array w(given[8], true), alpha(given[9], true), free(given[10], true), steps(given[11], true);
+    batch.require(batch.width, {&w});
+    batch.require(batch.rows, {&alpha, &free});
+    batch.require(1, {&steps});
 
-    for_each_group(batch.tasks, threads, [&](Py_ssize_t first) {
-        Problem problem = batch.group(first);
+    for_each_group(batch.tasks, batch.one_task, threads, [&](Group group) {
+        Problem problem = batch.read(group);
         problem.dual_only = dual_only;
         Result result = solve(problem);
-        w.write(first, result.point.w);
-        alpha.write(first, result.point.alpha);
-        free.write(first, result.free);
-        steps.write(first, Vector(1, result.steps));
+        group.write_whole(w, result.point.w);
+        group.write_rows(alpha, result.point.alpha);
+        group.write_rows(free, result.free);
+        group.write_whole(steps, Vector(1, result.steps));
     });
 }
 
-// (threads, the six arrays of a Batch, freedom, stationarity, margin, and the results w and alpha)
-void solve_faces(int threads, PyObject* const* arguments) {
-    Batch batch(arguments);
-    Array freedom(arguments[6]), stationarity(arguments[7]), margin(arguments[8]);
-    Array w(arguments[9], true), alpha(arguments[10], true);
-    for (const Array* array : {&stationarity, &w}) array->require(batch.tasks, 1, batch.width);
-    for (const Array* array : {&freedom, &margin, &alpha}) array->require(batch.tasks, 1, batch.rows);
+// Takes a Batch, freedom, stationarity, margin, and the results w and alpha.
+void solve_faces(int threads, PyObject* const* given) {
+    Batch batch(given);
+    Array freedom(given[7]), stationarity(given[8]), margin(given[9]);
+    Array w(given[10], true), alpha(given[11], true);
+    batch.require(batch.width, {&stationarity, &w});
+    batch.require(batch.rows, {&freedom, &margin, &alpha});
 
-    for_each_group(batch.tasks, threads, [&](Py_ssize_t first) {
-        Point point = solve_face(batch.group(first), freedom.read(first), stationarity.read(first),
-                                 margin.read(first));
-        w.write(first, point.w);
-        alpha.write(first, point.alpha);
+    for_each_group(batch.tasks, batch.one_task, threads, [&](Group group) {
+        Point point = solve_face(batch.read(group), group.read_rows(freedom),
+                                 group.read_whole(stationarity), group.read_rows(margin));
+        group.write_whole(w, point.w);
+        group.write_rows(alpha, point.alpha);
     });
 }
 
@@ -113,8 +118,8 @@ PyCFunction method(Function* function) {
 }
 
 PyMethodDef methods[] = {
-    {"solve", method(guarded<solve_batch, 11>), METH_FASTCALL, nullptr},
-    {"solve_face", method(guarded<solve_faces, 11>), METH_FASTCALL, nullptr},
+    {"solve", method(guarded<solve_batch, 12>), METH_FASTCALL, nullptr},
+    {"solve_face", method(guarded<solve_faces, 12>), METH_FASTCALL, nullptr},
     {"supported", supported, METH_NOARGS, nullptr},
     {},
 };

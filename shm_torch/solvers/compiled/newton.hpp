@@ -1,42 +1,39 @@
 // The linear systems, as in newton.py.
 #pragma once
 
+#include <optional>
+
+#include "factor.hpp"
 #include "problem.hpp"
 
-// Solves with diag(ridge) + A' diag(theta) A, as L D L'. A task whose factor fails gets steps of 0.
+// Solves with diag(ridge) + A' diag(theta) A. A task whose factor fails gets steps of 0.
 class NormalSystem {
-    int width, stride;
-    Vector factor;  // L below the diagonal, and 1 / D on it
+    std::optional<Factor<Real>> each;
+    std::optional<Factor<double>> shared;  // if the lanes hold one task
 
-    Real* row(int p) { return &factor[p * stride]; }
-    const Real* row(int p) const { return &factor[p * stride]; }
-
-  public:
-    Mask failed{};
-
-    NormalSystem(const Problem& problem, const Vector& theta, Real damping = all(1))
-        : width(problem.width), stride(problem.padded), factor(problem.gram(theta)) {
-        // The relative shift keeps the factor alive where rounding has swallowed the ridge.
-        Real shift = 1 + 4 * std::numeric_limits<double>::epsilon() * damping;
-        Vector scaled(width);  // row p of L D
-        for (int p = 0; p < width; ++p) {
-            for (int q = 0; q < p; ++q) scaled[q] = row(p)[q], row(p)[q] *= row(q)[q];
-            Real diagonal = (row(p)[p] + problem.ridge[p]) * shift;
-            Real pivot = diagonal == 0 ? all(1) : diagonal - dot(row(p), scaled.data(), p);
-            failed |= ~(pivot > 0);
-            row(p)[p] = 1 / pivot;
-            for (int below = p + 1; below < width; ++below)
-                row(below)[p] -= dot(row(below), row(p), p);
-        }
+    static std::vector<double> first_lane(const Vector& values) {
+        std::vector<double> result(values.size());
+        for (size_t p = 0; p < values.size(); ++p) result[p] = values[p][0];
+        return result;
     }
 
+  public:
+    NormalSystem(const Problem& problem, const Vector& theta, Real damping = all(1)) {
+        // The relative shift keeps the factor alive where rounding has swallowed the ridge.
+        Real shift = 1 + 4 * std::numeric_limits<double>::epsilon() * damping;
+        int stride = problem.panels * TILE;
+        if (problem.one_task)
+            shared.emplace(problem.gram<double>(theta), stride, first_lane(problem.ridge), +shift[0]);
+        else
+            each.emplace(problem.gram<Real>(theta), stride, problem.ridge, shift);
+    }
+
+    Mask failed() const { return (each ? each->failures : all(shared->failures)) > 0; }
+
     Vector solve(Vector x) const {
-        for (int p = 0; p < width; ++p) x[p] -= dot(row(p), x.data(), p);
-        for (int p = 0; p < width; ++p) x[p] *= row(p)[p];
-        for (int p = width - 1; p >= 0; --p) {
-            Real known = x[p] = failed ? ZERO : x[p];
-            for (int q = 0; q < p; ++q) x[q] -= row(p)[q] * known;
-        }
+        if (each) return each->solve(std::move(x));
+        std::vector<double> solved = shared->solve(first_lane(x));
+        std::transform(solved.begin(), solved.end(), x.begin(), all);
         return x;
     }
 };

@@ -5,12 +5,6 @@
 
 constexpr double EXACT = 1e-11, CONVERGED = 1e-6, ROUNDING = 1e-14;  // as in problem.py
 
-inline Real largest(const Vector& values) {
-    Real found = all(-INF);
-    for (Real value : values) found = max(value, found);
-    return found;
-}
-
 // How far a point is from optimal, by the terms of `verify` in problem.py. It only steers the
 // search here: `verify` itself has the last word.
 inline Real estimate_error(const Problem& problem, const Point& point) {
@@ -22,7 +16,7 @@ inline Real estimate_error(const Problem& problem, const Point& point) {
     Real penalty = dot(w.data(), w.data(), last), bias = abs(w[last]), size = sqrt(penalty);
 
     Vector margins = problem.margins(w), shortfall(problem.rows);
-    Real stretch{}, mass{}, reach{}, gap{}, objective = penalty / 2;
+    Real stretch{}, mass{}, reach{}, gap{}, loss{};
     for (int i = 0; i < problem.rows; ++i) {
         Real alpha = point.alpha[i], length = sqrt(problem.norms[i]);
         Real noise = ROUNDING * (1 + bias + size * length);
@@ -32,12 +26,14 @@ inline Real estimate_error(const Problem& problem, const Point& point) {
         gap += alpha * max(ZERO, margins[i] - 1 - noise);
         mass += alpha, reach += alpha * length;
     }
+    stretch = problem.peak(stretch), mass = problem.total(mass), reach = problem.total(reach);
     for (int i = 0; i < problem.rows; ++i) {
         Real hinge = max(ZERO, shortfall[i] - stretch);
         gap += (problem.upper[i] - point.alpha[i]) * hinge;
-        objective += problem.upper[i] * hinge;
+        loss += problem.upper[i] * hinge;
     }
-    gap += stationarity / 2 + bias * balance + stretch * mass;
+    Real objective = penalty / 2 + problem.total(loss);
+    gap = problem.total(gap) + stationarity / 2 + bias * balance + stretch * mass;
     double tiny = std::numeric_limits<double>::min();
     Real residuals = max(sqrt(stationarity) / (reach + tiny), balance / (mass + tiny));
     Real error = max(residuals, gap / (objective + tiny));
@@ -67,7 +63,7 @@ struct Result {
 
 // A projected gradient step. Returns 1 for the free rows, and puts the others at their bounds.
 inline Vector guess_face(const Problem& problem, Vector& alpha, const Vector& margins) {
-    Real top = largest(alpha), shortest = 1 / problem.mean_norm();
+    Real top = problem.largest(alpha), shortest = 1 / problem.mean_norm();
     Vector pushed(problem.rows), depth(problem.rows), free(problem.rows);
     for (int i = 0; i < problem.rows; ++i) {
         Real upper = problem.upper[i];
@@ -75,7 +71,7 @@ inline Vector guess_face(const Problem& problem, Vector& alpha, const Vector& ma
         depth[i] = upper > 0 ? min(pushed[i], upper - pushed[i]) : all(-INF);
     }
     // The equality needs a row to act on, so with a bias the deepest row is always free.
-    Real deepest = problem.ridge.back() > 0 ? ZERO : largest(depth);
+    Real deepest = problem.ridge.back() > 0 ? ZERO : problem.largest(depth);
     for (int i = 0; i < problem.rows; ++i) {
         Mask moves = (depth[i] > 0) | (depth[i] == deepest);
         free[i] = count(moves);
@@ -86,7 +82,7 @@ inline Vector guess_face(const Problem& problem, Vector& alpha, const Vector& ma
 
 // The equality can hold a "free" row at a bound. It must not count as free: it would pin b.
 inline Vector snap_to_bounds(const Problem& problem, Vector& alpha) {
-    Real top = largest(alpha);
+    Real top = problem.largest(alpha);
     Vector free(problem.rows);
     for (int i = 0; i < problem.rows; ++i) {
         Real upper = problem.upper[i];

@@ -1,4 +1,4 @@
-// A group of tasks, as `Problem` in problem.py, with its matrix A written out.
+// The tasks in the lanes, as `Problem` in problem.py, with the matrix A written out.
 #pragma once
 
 #include <algorithm>
@@ -6,47 +6,63 @@
 #include "lanes.hpp"
 
 constexpr int TILE = 3;    // a tile of sums and its operands fit in 16 registers
-constexpr int BLOCK = 32;  // this many rows of a tile's columns stay in the first-level cache
+constexpr int BLOCK = 96;  // this many rows of a tile's columns stay in the first-level cache
 
 struct Problem {
-    int rows, width;  // N and D + 1
-    int padded;       // `width`, rounded up to whole tiles by columns of 0
-    Vector matrix;    // A, row by row
-    Vector upper, norms, ridge;
+    int rows, width;  // in each lane, and D + 1
+    int panels;       // A is stored in panels of TILE columns, the last filled up with zeros
+    bool one_task;    // the lanes share out one task's rows, and all hold its w
     bool dual_only = false;
+    Vector matrix, upper, norms, ridge;
 
-    Problem(int rows, int width)
-        : rows(rows), width(width), padded((width + TILE - 1) / TILE * TILE),
-          matrix(size_t(rows) * padded) {}
+    Problem(int rows, int width, bool one_task)
+        : rows(rows), width(width), panels((width + TILE - 1) / TILE), one_task(one_task),
+          matrix(size_t(panels) * rows * TILE) {}
 
-    Real* row(int i) { return &matrix[size_t(i) * padded]; }
-    const Real* row(int i) const { return &matrix[size_t(i) * padded]; }
+    Real& entry(int i, int p) { return matrix[(size_t(p / TILE) * rows + i) * TILE + p % TILE]; }
+    const Real* panel(int p, int i = 0) const { return &matrix[(size_t(p) * rows + i) * TILE]; }
+
+    // Every sum or maximum over rows ends in one of these, as `Shards` does for ranks.
+    Real total(Real partial) const { return one_task ? all(sum_of_lanes(partial)) : partial; }
+    Real peak(Real partial) const { return one_task ? all(largest_lane(partial)) : partial; }
+
+    Real largest(const Vector& values) const {
+        Real found = all(-INF);
+        for (Real value : values) found = max(value, found);
+        return peak(found);
+    }
 
     // The typical size of the Hessian's diagonal.
     Real mean_norm() const {
-        Real total{};
-        for (Real bound : upper) total += bound;
-        Real mean = dot(upper, norms) / total;
+        Real weight{};
+        for (Real bound : upper) weight += bound;
+        Real mean = total(dot(upper, norms)) / total(weight);
         return mean > 0 ? mean : all(1);
     }
 
     // A w
     Vector margins(const Vector& w) const {
         Vector result(rows);
-        for (int i = 0; i < rows; ++i) result[i] = dot(row(i), w.data(), width);
+        for (int p = 0; p < panels; ++p) {
+            Real part[TILE];
+            for (int a = 0; a < TILE; ++a) part[a] = p * TILE + a < width ? w[p * TILE + a] : ZERO;
+            const Real* row = panel(p);
+            for (Real& margin : result)
+                for (int a = 0; a < TILE; ++a) margin += part[a] * *row++;
+        }
         return result;
     }
 
     // A' alpha
     Vector lift(const Vector& alpha) const {
-        Vector result(padded);
-        for (int first = 0; first < rows; first += BLOCK)
-            for (int p = 0; p < padded; p += TILE) {
-                Real sums[TILE] = {};
-                for (int i = first; i < std::min(rows, first + BLOCK); ++i)
-                    for (int a = 0; a < TILE; ++a) sums[a] += alpha[i] * row(i)[p + a];
-                for (int a = 0; a < TILE; ++a) result[p + a] += sums[a];
-            }
+        Vector result(panels * TILE);
+        for (int p = 0; p < panels; ++p) {
+            Real sums[TILE] = {};
+            const Real* row = panel(p);
+            for (Real weight : alpha)
+                for (int a = 0; a < TILE; ++a) sums[a] += weight * *row++;
+            for (int a = 0; a < TILE; ++a) result[p * TILE + a] = total(sums[a]);
+        }
         result.resize(width);
         return result;
     }
@@ -58,31 +74,35 @@ struct Problem {
         return result;
     }
 
-    // The lower triangle of A' diag(theta) A, in rows of length `padded`.
-    Vector gram(const Vector& theta) const {
-        Vector result(size_t(padded) * padded);
-        Real scaled[BLOCK][TILE];
+    // The lower triangle of A' diag(theta) A, in rows of length `panels * TILE`. A `Number` is a
+    // double for one task, and otherwise a Real.
+    template <class Number>
+    std::vector<Number> gram(const Vector& theta) const {
+        int stride = panels * TILE;
+        std::vector<Number> result(size_t(stride) * stride);
+        Real scaled[BLOCK * TILE];
         for (int first = 0; first < rows; first += BLOCK) {
             int size = std::min(BLOCK, rows - first);
-            for (int p = 0; p < padded; p += TILE) {
+            for (int p = 0; p < panels; ++p) {
+                const Real* left = panel(p, first);
                 for (int i = 0; i < size; ++i)
-                    for (int a = 0; a < TILE; ++a)
-                        scaled[i][a] = theta[first + i] * row(first + i)[p + a];
-                for (int q = 0; q <= p; q += TILE)
-                    add_tile(scaled, row(first) + q, size, &result[p * padded + q]);
+                    for (int a = 0; a < TILE; ++a) scaled[i * TILE + a] = theta[first + i] * *left++;
+                for (int q = 0; q <= p; ++q)
+                    add_tile(scaled, panel(q, first), size, &result[(p * stride + q) * TILE]);
             }
         }
         return result;
     }
 
   private:
-    void add_tile(const Real (*left)[TILE], const Real* right, int size, Real* tile) const {
+    template <class Number>
+    void add_tile(const Real* left, const Real* right, int size, Number* tile) const {
         Real sums[TILE][TILE] = {};
-        for (int i = 0; i < size; ++i, right += padded)
+        for (int i = 0; i < size; ++i, left += TILE, right += TILE)
             for (int a = 0; a < TILE; ++a)
-                for (int b = 0; b < TILE; ++b) sums[a][b] += left[i][a] * right[b];
+                for (int b = 0; b < TILE; ++b) sums[a][b] += left[a] * right[b];
         for (int a = 0; a < TILE; ++a)
-            for (int b = 0; b < TILE; ++b) tile[a * padded + b] += sums[a][b];
+            for (int b = 0; b < TILE; ++b) add(tile[a * panels * TILE + b], sums[a][b]);
     }
 };
 

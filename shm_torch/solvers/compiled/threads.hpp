@@ -7,7 +7,7 @@
 #include <new>
 #include <thread>
 
-#include "lanes.hpp"
+#include "arrays.hpp"
 
 template <class Work>
 void run_on_threads(int threads, const Work& work) {
@@ -26,20 +26,22 @@ void run_on_threads(int threads, const Work& work) {
 #endif
 }
 
-// Call `job` with the first task of each group. It may fail only for lack of memory.
+// Call `job` with each Group. It may fail only for lack of memory.
 template <class Job>
-void for_each_group(Py_ssize_t tasks, int threads, const Job& job) {
+void for_each_group(Py_ssize_t tasks, bool one_task, int threads, const Job& job) {
+    const Py_ssize_t size = one_task ? 1 : LANES;
     std::atomic<Py_ssize_t> next{0};
     std::atomic<bool> out_of_memory{false};
     auto work = [&] {
         try {
-            for (Py_ssize_t first; (first = next.fetch_add(LANES)) < tasks;) job(first);
+            for (Py_ssize_t first; (first = next.fetch_add(size)) < tasks;)
+                job(Group{first, int(std::min(size, tasks - first)), one_task});
         } catch (const std::bad_alloc&) {
             out_of_memory = true;
         }
     };
     Py_BEGIN_ALLOW_THREADS
-    if (tasks > LANES && threads > 1) run_on_threads(threads, work);
+    if (tasks > size && threads > 1) run_on_threads(threads, work);
     else work();
     Py_END_ALLOW_THREADS
     if (out_of_memory) throw std::bad_alloc();
