@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..errors import Status
 from ..shards import Shards
+from ..tracing import in_graph
 from .options import Options, as_float64
 
 LARGEST = 1e50  # products of a few such values still fit in float64
@@ -69,8 +70,11 @@ def task_shape(rows: int, **shapes: tuple[int, ...]) -> torch.Size:
                 f"Mismatched shapes: {name} has leading shape {tuple(shape)}, but y has {rows} "
                 "rows. Pass x (..., N, m), y (..., N, Z), and labels and weights (..., N)."
             )
+    tasks = [shape[:-1] for shape in shapes.values() if len(shape) > 1]
+    if not in_graph() and len(set(tasks)) == 1:  # the general way is slow
+        return torch.Size(tasks[0])
     try:
-        return torch.broadcast_shapes(*(shape[:-1] for shape in shapes.values()))
+        return torch.broadcast_shapes(*tasks)
     except RuntimeError:
         found = ", ".join(f"{name} {tuple(shape[:-1])}" for name, shape in shapes.items())
         raise ValueError(f"Mismatched shapes: the task dimensions are {found}.") from None
@@ -157,7 +161,9 @@ def prepare(
     weight = weight.where(valid_weight, 0)
     present = weight > 0
     signs, bad_labels = to_signs(labels, present, shards)
-    (x, bad_x), (y, bad_y) = _scrub(x, present), _scrub(y, present)
+    bad_x = bad_y = torch.zeros(shape, dtype=torch.bool, device=y.device)
+    if not _all_usable(x, y):
+        (x, bad_x), (y, bad_y) = _scrub(x, present, shape), _scrub(y, present, shape)
     faults = {  # later entries win
         Status.ONE_CLASS: ~(shards.any((signs > 0).any(-1)) & shards.any((signs < 0).any(-1))),
         Status.NO_ROWS: ~shards.any(present.any(-1)),
@@ -172,10 +178,13 @@ def prepare(
     return Tasks(x, y, signs, weight, aligned(C, 0), aligned(strength, 0), status)
 
 
-def _scrub(values: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+def _all_usable(*tensors: Tensor) -> bool:
+    """One pass over each tensor, and one host sync."""
+    extremes = [extreme.double() for t in tensors for extreme in torch.aminmax(t.detach())]
+    return bool(torch.stack(extremes).abs().amax() < LARGEST)
+
+
+def _scrub(values: Tensor, present: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
     """Zero the entries that are not usable, and say which tasks have one on a present row."""
-    low, high = torch.aminmax(values.detach())
-    if torch.maximum(-low.double(), high.double()) < LARGEST:
-        return values, torch.zeros_like(values[..., 0, 0] + present[..., 0], dtype=torch.bool)
     usable = values.double().abs() < LARGEST
-    return values.where(usable, 0), (~usable.all(-1) & present).any(-1)
+    return values.masked_fill(~usable, 0), (~usable.all(-1) & present).any(-1).expand(shape)

@@ -39,6 +39,8 @@ class Measure:
 
     def _blockwise(self, term: Callable[..., Tensor], *rows: Tensor) -> Tensor:
         """The sum of `term` over blocks of rows, which spares a temporary of the full size."""
+        if self.share.shape[-2] <= BLOCK_ROWS:
+            return self.shards.sum(term(self.share, *rows))
         blocks = (t.split(BLOCK_ROWS, -2) for t in (self.share, *rows))
         return self.shards.sum(reduce(torch.add, map(term, *blocks)))
 

@@ -3,8 +3,10 @@
 Samples run along the last dimension, so that elementwise work is vectorised over them.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -50,8 +52,11 @@ class Dense(Batch):
     def gram(self, theta: Tensor) -> Tensor:
         """A' diag(theta) A. Only its upper triangle is sure to be filled in."""
         scaled = self.transposed * theta[:, None]
-        gram, band = theta.new_zeros(len(theta), self.width, self.width), 16 * -(-self.width // 64)
-        for end in range(self.width, 0, -band):  # BLAS is fastest on multiples of 16
+        band = 16 * math.ceil(self.width / 64)  # BLAS is fastest on multiples of 16
+        if self.width <= band or not theta.is_cpu:  # on a GPU, one call is worth the wasted half
+            return torch.bmm(scaled, self.transposed.mT)
+        gram = theta.new_zeros(len(theta), self.width, self.width)
+        for end in range(self.width, 0, -band):
             columns = slice(max(0, end - band), end)
             gram[:, :end, columns] = torch.bmm(scaled[:, :end], self.transposed[:, columns].mT)
         return gram
@@ -84,6 +89,9 @@ class Kronecker(Batch):
     def _blocks(self, width: int) -> Iterator[tuple[slice, "Kronecker"]]:
         tasks, count = self.signs.shape
         size = max(512, block_entries(self.signs.device) // (tasks * width))
+        if count <= size:
+            yield slice(None), self
+            return
         for start in range(0, count, size):
             rows = slice(start, start + size)
             yield rows, Kronecker(self.left[..., rows], self.right[..., rows], self.signs[:, rows])
@@ -101,10 +109,8 @@ class Kronecker(Batch):
         return torch.cat([matrix.flatten(1), (alpha * self.signs).sum(1, keepdim=True)], 1)
 
     def gram(self, theta: Tensor) -> Tensor:
-        gram = theta.new_zeros(len(theta), self.width, self.width)
-        for rows, block in self._blocks(self.width):
-            gram += block.dense().gram(theta[:, rows])
-        return gram
+        parts = (block.dense().gram(theta[:, rows]) for rows, block in self._blocks(self.width))
+        return reduce(Tensor.add_, parts)
 
     def norms(self) -> Tensor:
         return self.left.square().sum(1) * self.right.square().sum(1)

@@ -13,6 +13,7 @@ from .newton import NormalSystem
 from .problem import Problem
 
 MAX_DAMPING = 1e4
+BLIND_STEPS = 4  # hardly a task is done sooner, so these first bold steps spare the host sync
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,14 @@ def advance(
     but can stall.
     """
     everyone, tasks = point, torch.arange(len(point.w), device=point.w.device)
-    for _ in range(max_steps):
+    for step in range(max_steps):
         gap = _gap(problem, point.room, point.slack)
         hinge = problem.shards.total(problem.upper * point.slack[:, 1])
         objective = hinge + point.w[:, :-1].square().sum(1) / 2
         running = (gap > tolerance * objective) & (point.damping[:, 0] < MAX_DAMPING)
         running = problem.shards.agree(running)
-        count = int(running.sum())  # the step's one host sync
+        blind = bold and step < BLIND_STEPS
+        count = len(tasks) if blind else int(running.sum())  # the step's one host sync
         if count == 0:
             break
         if count <= 0.75 * len(tasks):

@@ -11,10 +11,14 @@ from .polish import unfinished
 from .problem import CLOSE, EXACT, Problem, Result, verify
 from .smoothing import estimate_margins
 
+# At most D rows lie on the margin. A set holds twice that, and spare rows for those that the
+# estimate puts on the wrong side: some in any problem, and more in a taller one.
+SPARE_ROWS, ROWS_PER_SPARE = 128, 500
+
 
 def sizes(rows: int, width: int) -> list[int]:
     """The working sets to try in turn. There are none where the whole problem is as cheap."""
-    size, found = 2 * width + 128 + rows // 500, []
+    size, found = 2 * width + SPARE_ROWS + rows // ROWS_PER_SPARE, []
     while 3 * size <= rows and size * width <= DENSE_ENTRIES:
         found.append(size)
         size *= 2

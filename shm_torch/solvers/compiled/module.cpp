@@ -37,7 +37,8 @@ struct Batch {
         for (int a = 0; a < left.lines(); ++a) {
             Vector scale = group.read_rows(left, a);
             for (const Vector& factor : factors) {
-                for (int i = 0; i < problem.rows; ++i) problem.entry(i, column) = scale[i] * factor[i];
+                for (int i = 0; i < problem.rows; ++i)
+                    problem.entry(i, column) = scale[i] * factor[i];
                 ++column;
             }
         }

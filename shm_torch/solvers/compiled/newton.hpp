@@ -23,7 +23,8 @@ class NormalSystem {
         Real shift = 1 + 4 * std::numeric_limits<double>::epsilon() * damping;
         int stride = problem.panels * TILE;
         if (problem.one_task)
-            shared.emplace(problem.gram<double>(theta), stride, first_lane(problem.ridge), +shift[0]);
+            shared.emplace(problem.gram<double>(theta), stride, first_lane(problem.ridge),
+                           double(shift[0]));
         else
             each.emplace(problem.gram<Real>(theta), stride, problem.ridge, shift);
     }

@@ -86,7 +86,8 @@ struct Problem {
             for (int p = 0; p < panels; ++p) {
                 const Real* left = panel(p, first);
                 for (int i = 0; i < size; ++i)
-                    for (int a = 0; a < TILE; ++a) scaled[i * TILE + a] = theta[first + i] * *left++;
+                    for (int a = 0; a < TILE; ++a)
+                        scaled[i * TILE + a] = theta[first + i] * *left++;
                 for (int q = 0; q <= p; ++q)
                     add_tile(scaled, panel(q, first), size, &result[(p * stride + q) * TILE]);
             }
