@@ -21,22 +21,13 @@ from sklearn.ensemble import StackingClassifier
 from sklearn.model_selection import cross_val_predict, train_test_split
 from sklearn.preprocessing import scale
 from sklearn.svm import SVC, LinearSVC
+from synthetic import Data, synthetic
 from timing import best_time, race
 from torch import Tensor
 
 from shm_torch import ConvergenceWarning, SHMStackingClassifier, Solution, SupportingHyperplaneLayer
 
-Data = tuple[Tensor, Tensor, Tensor]
 Row = tuple[str, float, float, str]  # the peer, our time, its time, a note
-
-
-def synthetic(tasks: int, rows: int, inputs: int, outputs: int, seed: int = 0) -> Data:
-    """Noisy and inseparable: each base model's skill varies with x."""
-    generator = torch.Generator().manual_seed(seed)
-    normal = partial(torch.randn, generator=generator, dtype=torch.float64)
-    x, d = normal(tasks, rows, inputs), normal(tasks, rows).sign()
-    skill = torch.sigmoid(2 * x @ normal(tasks, inputs, outputs) / inputs**0.5)
-    return x, torch.tanh(d[..., None] * skill + normal(tasks, rows, outputs)), d
 
 
 def real(tasks: int, rows: int, inputs: int, outputs: int) -> Data:

@@ -1,34 +1,25 @@
 import math
+import runpy
 
 import pytest
 import torch
-from helpers import close, like, make_data
-from torch.utils._python_dispatch import TorchDispatchMode
+from helpers import ROOT, close, like, make_data
 
 from shm_torch import SupportingHyperplaneLayer
-from shm_torch.solvers import design, smoothing, working_set
+from shm_torch.solvers import design, lowrank, smoothing, working_set
+from shm_torch.solvers.compiled import compiled_path
 
-SYNCS = (
-    "_local_scalar_dense",
-    "item",
-    "is_nonzero",
-    "nonzero",
-    "_linalg_check_errors",
-    "linalg_eigh",
-)
+Census = runpy.run_path(ROOT / "scripts/benchmarks/census.py")["Census"]
 
 
-class Census(TorchDispatchMode):
-    """Counts operations and host syncs, and notes the largest tensor."""
-
-    operations = syncs = largest = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **kwargs or {})
-        self.operations += 1
-        self.syncs += function.__name__.split(".")[0] in SYNCS
-        self.largest = max(self.largest, result.numel() if torch.is_tensor(result) else 0)
-        return result
+@pytest.fixture(autouse=True, params=["torch", "compiled"])
+def path(request, monkeypatch):
+    """Each test runs on both paths, and a tall problem gets its working set on both."""
+    if request.param == "torch":
+        monkeypatch.setenv("SHM_TORCH_COMPILED", "0")
+    elif compiled_path() is None:
+        pytest.skip("the compiled code is off, or was not built")
+    monkeypatch.setattr(lowrank, "WHOLE_WORK", 0)
 
 
 def test_no_square_matrix_in_either_pass(device):
@@ -39,15 +30,10 @@ def test_no_square_matrix_in_either_pass(device):
 
 
 @pytest.mark.parametrize(("tasks", "rows"), [(64, 40), (1, 20_000)])
-def test_one_host_sync_a_step(device, monkeypatch, tasks, rows):
-    data, census, tolist = make_data(device, tasks, rows=rows), Census(), torch.Tensor.tolist
-
-    def counted(tensor):
-        census.syncs += 1
-        return tolist(tensor)
-
-    monkeypatch.setattr(torch.Tensor, "tolist", counted)
-    with census:
+@pytest.mark.parametrize("path", ["torch"], indirect=True)
+def test_one_host_sync_a_step(device, tasks, rows):
+    data = make_data(device, tasks, rows=rows)
+    with Census() as census:
         solution = SupportingHyperplaneLayer().solve(*data)
     steps = solution.steps.max()
     assert steps / 2 < census.syncs <= steps + 20  # the checks before and after take the rest
