@@ -12,7 +12,7 @@ def in_graph() -> bool:
 
 def readable(*tensors: Tensor) -> bool:
     """False in a graph, under `vmap` and on the meta device. Guard each check of values with it."""
-    return not in_graph() and all(map(_readable, tensors))
+    return not in_graph() and not any(t.is_meta or is_mapped(t) for t in tensors)
 
 
 def differentiated(*tensors: Tensor) -> bool:
@@ -33,12 +33,11 @@ def is_transformed(tensor: Tensor) -> bool:
     return False
 
 
-def _readable(tensor: Tensor) -> bool:
-    if tensor.is_meta:
-        return False
-    if is_transformed(tensor):  # `grad` and `jvp` allow a look, and `vmap` does not
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether `vmap` runs over the tensor. No other transform hides its values."""
+    if is_transformed(tensor):
         try:
             bool(tensor.any())
         except RuntimeError:
-            return False
-    return True
+            return True
+    return False

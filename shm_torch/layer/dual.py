@@ -7,6 +7,7 @@ H reaches the solvers as a factor, in one of three forms:
 - nystrom: H's columns at some landmark rows, whitened by H among the landmarks.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -14,79 +15,84 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..shards import Shards
 from ..solvers import Answer, Dense
 from ..solvers.design import block_entries
-from .gates import State
-from .gram import Box, factorise
+from .gram import Box, factorise, solve_in_rows
 from .inputs import LARGEST, Tasks
 from .kernels import choose_landmarks, scale_gamma
-from .lifted import solve_in_features, solve_in_rows
+from .lifted import solve_linear
 from .moments import Measure
+from .optimum import Optimum
 from .options import Options
 from .planning import Plan
+from .sharing import flatten_tasks, unflatten_tasks
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
 
-def solve(tasks: Tasks, options: Options, plan: Plan, shards: Shards) -> tuple[State, str]:
-    """All of a `Solution`'s tensors, each with the full task shape in front, and the solver."""
+def solve(tasks: Tasks, g: Tensor, measure: Measure, options: Options, plan: Plan) -> Optimum:
+    """The optimum in the coordinates of g (..., r, N)."""
     shape = tasks.status.shape
+    flat = partial(flatten_tasks, tasks=shape)
+    present = (tasks.weight > 0) & (tasks.status == 0)[..., None]
+    upper = _bounds(tasks.C[..., None], tasks.weight, options).where(present, 0)
+    signs = tasks.signs * present
+    box = Box(flat(signs), flat(upper), options.fit_bias, plan.solver, measure.shards)
+    g = flat(g * present[..., None, :])
 
-    def flat(tensor: Tensor) -> Tensor:
-        own = tensor.shape[len(shape) :]
-        return tensor.expand((*shape, *own)).reshape(shape.numel(), *own)
-
-    measure = Measure.of(tasks.weight, shards)
-    g, state = options.gating.fit(tasks.x.double(), measure, tasks.strength, options.gate_rank)
-    state = {name: flat(tensor) for name, tensor in state.items()}
-    weight, invalid = flat(tasks.weight), flat(tasks.status)
-    present = (weight > 0) & (invalid == 0)[:, None]
-    C, signs = flat(tasks.C)[:, None], flat(tasks.signs) * present
-    upper = torch.where(C.isinf(), torch.inf, C.nan_to_num(posinf=0) * weight).where(present, 0)
-    g, y = flat(g) * present[:, None], flat(tasks.y).double() * present[..., None]
-    box = Box(signs, upper, options.fit_bias, plan.solvers, shards)
-
-    if not options.linear and isinstance(options.gamma, str) and isinstance(options.kernel, str):
-        state["gamma"] = flat(scale_gamma(tasks.y.double(), measure))
-
-    if plan.form == "lifted":
-        answer, W = solve_in_features(g, pad(y, (0, 1), value=1).mT.contiguous(), box)
+    support = gamma = None
+    if options.linear:
+        y = pad(tasks.y.mT, (0, 0, 0, 1), value=1).double()
+        answer, W = solve_linear(g, y, box, shape, in_rows=plan.form == "exact")
     else:
-        form = _exact if plan.form == "exact" else _nystrom
-        answer, W, landmarks = form(g, y, box, plan, partial(options.kernel_matrix, state=state))
-        if options.linear:
-            W = W @ pad(landmarks, (0, 1), value=1)
+        y = tasks.y.double()
+        if isinstance(options.gamma, str) and isinstance(options.kernel, str):
+            gamma = flat(scale_gamma(y, measure))
+        y, kernel = flat(y * present[..., None]), partial(options.kernel_matrix, scale=gamma)
+        if plan.form == "exact":
+            (answer, W), support = solve_in_rows(g, _sound(kernel(y, y)) + 1, box), y
         else:
-            W, state["support"] = torch.cat([W, W.sum(-1, keepdim=True)], -1), landmarks
-    W, state = options.gating.finish(W, state)
+            answer, W, support = _nystrom(g, y, box, kernel, plan.landmarks)
+        W = torch.cat([W, W.sum(-1, keepdim=True)], -1)  # w0 goes with the 1 in K + 1
 
-    state |= answer.report | {"W": W[..., :-1], "w0": W[..., -1], "b": answer.b}
-    state["alpha"], state["total_weight"] = answer.alpha, flat(measure.total)[:, 0, 0]
-    state["status"] = invalid.where(invalid > 0, answer.report["status"])
-    beyond = flat(measure.count)[:, 0, 0] > plan.landmarks
-    state["approximate"] = beyond & (plan.form == "nystrom")
-    return {name: t.reshape((*shape, *t.shape[1:])) for name, t in state.items()}, answer.solver
+    invalid = flat(tasks.status)
+    exact_up_to = plan.landmarks if plan.form == "nystrom" else torch.inf
+    optimum = Optimum(
+        W=W[..., :-1],
+        w0=W[..., -1],
+        b=answer.b,
+        alpha=answer.alpha,
+        total_weight=flat(measure.total[..., 0, 0]),
+        status=invalid.where(invalid > 0, answer.status),
+        objective=answer.objective,
+        gap=answer.gap,
+        steps=answer.steps,
+        approximate=flat(measure.count[..., 0, 0] > exact_up_to),
+        compiled=answer.compiled,
+        support=support,
+        gamma=gamma,
+    )
+    return optimum.map(partial(unflatten_tasks, tasks=shape))
 
 
-def _exact(
-    g: Tensor, y: Tensor, box: Box, plan: Plan, kernel: Kernel
-) -> tuple[Answer, Tensor, Tensor]:
-    """Also returns W and the landmarks, such that h = g' W (K(landmarks, y) + 1) + b."""
-    return *solve_in_rows(g, _sound(kernel(y, y)) + 1, box), y
+def _bounds(C: Tensor, weight: Tensor, options: Options) -> Tensor:
+    """C times the weights. An infinite C stays out of the product, whose gradient would be NaN."""
+    if not isinstance(options.C, Tensor) and math.isfinite(options.C):
+        return C * weight
+    return torch.where(C.isinf(), torch.inf, C.nan_to_num(posinf=0) * weight)
 
 
 def _nystrom(
-    g: Tensor, y: Tensor, box: Box, plan: Plan, kernel: Kernel
+    g: Tensor, y: Tensor, box: Box, kernel: Kernel, count: int
 ) -> tuple[Answer, Tensor, Tensor]:
-    """Returns the same as `_exact`."""
+    """Also returns W and `count` landmarks, such that h = g' W (K(landmarks, y) + 1) + b."""
     measure = Measure.of(box.signs.abs(), box.shards)
-    chosen = choose_landmarks(torch.cat([g.mT, y], -1), measure, plan.landmarks)
+    chosen = choose_landmarks(torch.cat([g.mT, y], -1), measure, count)
     gates, landmarks = chosen[..., : g.shape[1]].mT, chosen[..., g.shape[1] :]
     among = (gates.mT @ gates) * (_sound(kernel(landmarks, landmarks)) + 1)
-    root, broken = factorise(among, [1e-14 * plan.landmarks])
+    root, broken = map(box.shards.agree, factorise(among, [1e-14 * count]))
     signed = g * box.signs[:, None]
-    size = max(256, block_entries(g.device) // (len(g) * plan.landmarks))
+    size = max(256, block_entries(g.device) // (len(g) * count))
 
     def block(y: Tensor, signed: Tensor, bias_signs: Tensor) -> Tensor:
         columns = (kernel(y, landmarks) + 1) * (signed.mT @ gates)

@@ -1,7 +1,7 @@
 """Solve a dual from its N x N Hessian, H = dd' o G o K."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ class Box:
     signs: Tensor  # (B, N): the labels d, or 0 on rows that are left out
     upper: Tensor  # (B, N): the bounds on alpha
     fit_bias: bool
-    solvers: list[str]
+    solver: str
     shards: Shards
 
     @property
@@ -30,22 +30,19 @@ class Box:
         """`broken` (B,) marks the tasks whose Hessian has no factor."""
         upper = self.upper.masked_fill(broken[:, None], 0)
         problem = Problem.build(design, upper, self.shards, dual_only=hessian is not None)
-        answer = solvers.solve(problem, self.solvers, hessian)
-        answer.report["status"].masked_fill_(broken, Status.BAD_KERNEL)
-        return answer
+        answer = solvers.solve(problem, self.solver, hessian)
+        return replace(answer, status=answer.status.masked_fill(broken, Status.BAD_KERNEL))
 
 
-def solve_gram(hessian: Tensor, box: Box) -> Answer:
-    """The answer's w (B, N) holds the coefficient of each row."""
-    jitters = (
-        1e-15,
-        1e-14,
-        1e-13 + 1e-15 * hessian.shape[1],
-    )  # each moves a margin by jitter * alpha
-    with torch.no_grad():
-        factor, broken = factorise(hessian.detach(), jitters)
-        transposed = torch.cat([factor.mT * box.signs.abs()[:, None], box.bias_signs[:, None]], 1)
-    return box.solve(Dense(transposed), broken, hessian)
+def solve_in_rows(g: Tensor, kernel: Tensor, box: Box) -> tuple[Answer, Tensor]:
+    """Also returns the coefficients (B, r, N) of the rows: h = g' coefficients K(rows, y) + b."""
+    signed = g * box.signs[:, None]
+    hessian = (signed.mT @ signed) * kernel
+    jitters = 1e-15, 1e-14, 1e-13 + 1e-15 * g.shape[2]  # each moves a margin by jitter * alpha
+    factor, broken = factorise(hessian.detach(), jitters)
+    transposed = torch.cat([factor.mT * box.signs.abs()[:, None], box.bias_signs[:, None]], 1)
+    answer = box.solve(Dense(transposed), broken, hessian)
+    return answer, signed * answer.w[:, None]
 
 
 def factorise(hessian: Tensor, jitters: Sequence[float]) -> tuple[Tensor, Tensor]:

@@ -4,15 +4,16 @@ Row i is lifted to kron(g_i, y_i), of length D = r k. With fewer rows than that,
 the N x N Hessian instead.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import solvers
 from ..shards import Shards
 from ..solvers import Answer, Kronecker, Problem
-from .gram import Box, solve_gram
+from .gram import Box, solve_in_rows
+from .sharing import flatten_tasks, shared_matmul, unflatten_tasks
 
 
 class Lifted(NamedTuple):
@@ -27,7 +28,6 @@ def solve_lifted(
     signs: Tensor,
     upper: Tensor,
     fit_bias: bool,
-    solver_names: Sequence[str] = ("lowrank",),
 ) -> Lifted:
     """Minimise |W|^2 / 2 + sum_i upper_i max(0, 1 - signs_i (g_i' W y_i + b)), differentiably.
 
@@ -35,13 +35,10 @@ def solve_lifted(
     finite but for `upper`, whose 0 leaves a row out. Nothing is checked, raised or warned of, and
     the batch is not split: that is the caller's to do.
     """
-    box = Box(signs * (upper > 0), upper, fit_bias, list(solver_names), Shards())
-    if is_wide(g.shape[2], g.shape[1] * y.shape[1]):
-        answer, coefficients = solve_in_rows(g, y.mT @ y, box)
-        W = coefficients @ y.mT
-    else:
-        answer, W = solve_in_features(g, y, box)
-    return Lifted(W, answer.b, answer.report["status"])
+    box = Box(signs * (upper > 0), upper, fit_bias, "lowrank", Shards())
+    in_rows = is_wide(g.shape[2], g.shape[1] * y.shape[1])
+    answer, W = solve_linear(g, y, box, g.shape[:1], in_rows)
+    return Lifted(W, answer.b, answer.status)
 
 
 def is_wide(rows: int, width: int) -> bool:
@@ -49,15 +46,13 @@ def is_wide(rows: int, width: int) -> bool:
     return width > rows
 
 
-def solve_in_features(g: Tensor, y: Tensor, box: Box) -> tuple[Answer, Tensor]:
-    """Also returns W (B, r, k)."""
-    design = Kronecker(g, y * box.signs[:, None], box.bias_signs)
-    answer = solvers.solve(Problem.build(design, box.upper, box.shards), box.solvers)
-    return answer, answer.w.unflatten(1, (g.shape[1], -1))
-
-
-def solve_in_rows(g: Tensor, kernel: Tensor, box: Box) -> tuple[Answer, Tensor]:
-    """Also returns the coefficients (B, r, N) of the rows: h = g' coefficients K(rows, y) + b."""
-    signed = g * box.signs[:, None]
-    answer = solve_gram((signed.mT @ signed) * kernel, box)
-    return answer, signed * answer.w[:, None]
+def solve_linear(
+    g: Tensor, y: Tensor, box: Box, tasks: torch.Size, in_rows: bool
+) -> tuple[Answer, Tensor]:
+    """Also returns W (B, r, k). The B tasks have the shape `tasks`, and may share y (..., k, N)."""
+    if not in_rows:
+        design = Kronecker(g, flatten_tasks(y, tasks) * box.signs[:, None], box.bias_signs)
+        answer = solvers.solve(Problem.build(design, box.upper, box.shards), box.solver)
+        return answer, answer.w.unflatten(1, (g.shape[1], -1))
+    answer, coefficients = solve_in_rows(g, flatten_tasks(y.mT @ y, tasks), box)
+    return answer, flatten_tasks(shared_matmul(unflatten_tasks(coefficients, tasks), y.mT), tasks)

@@ -16,6 +16,7 @@ from ..saving import FORMAT
 from ..shards import Shards
 from .fitting import fit_tasks
 from .inputs import as_tensor
+from .optimum import from_tensors, to_tensors
 from .options import Options
 from .planning import make_plan
 from .solution import Solution
@@ -118,9 +119,8 @@ class SupportingHyperplaneLayer(FittedModule):
         """
         solve = torch.compiler.disable(fit_tasks) if torch.compiler.is_compiling() else fit_tasks
         options = self._options()
-        return Solution(
-            options, *solve(options, x, y, labels, sample_weight, Shards(process_group))
-        )
+        solved = solve(options, x, y, labels, sample_weight, Shards(process_group))
+        return Solution(options, *solved)
 
     def fit(
         self,
@@ -145,7 +145,8 @@ class SupportingHyperplaneLayer(FittedModule):
         options = self._options()
         if _structure(options) != self._fit_facts["structure"]:
             raise NotFittedError("The gate or kernel has changed since the fit. Call fit() again.")
-        return Solution(options, self._fit_tensors(), self._fit_facts["solver"])
+        gate, optimum = from_tensors(options.gating, self._fit_tensors())
+        return Solution(options, gate, optimum, self._fit_facts["solver"])
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The margins (..., M) under the stored fit. Positive means class +1."""
@@ -200,8 +201,8 @@ class SupportingHyperplaneLayer(FittedModule):
 
     @torch.no_grad()
     def _fit(self, options: Options, *data: Any) -> None:
-        tensors, solver = fit_tasks(options, *data)
-        self._store_fit(tensors, {"solver": solver})
+        gate, optimum, solver = fit_tasks(options, *data)
+        self._store_fit(to_tensors(gate, optimum), {"solver": solver})
 
 
 def fit_embedded(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..solvers import SOLVERS
-from .gates import GATES, LinearGate, State
+from .gates import GATES, Gate
 from .kernels import KERNELS, call_module
 
 
@@ -51,19 +51,25 @@ class Options:
             _count("kernel_rank", self.kernel_rank)
 
     @property
-    def gating(self) -> LinearGate:
+    def gating(self) -> type[Gate]:
         return GATES[self.gate if isinstance(self.gate, str) else "linear"]
+
+    @property
+    def ungated(self) -> bool:
+        """Whether g(x) is [1, 0, ...], whatever x holds."""
+        strength = self.gate_strength
+        return self.gating is GATES["linear"] and not isinstance(strength, Tensor) and strength == 0
 
     @property
     def linear(self) -> bool:
         return isinstance(self.kernel, str) and self.kernel == "linear"
 
-    def kernel_matrix(self, a: Tensor, b: Tensor, state: State) -> Tensor:
+    def kernel_matrix(self, a: Tensor, b: Tensor, scale: Tensor | None) -> Tensor:
+        """`scale` is the fit's value for gamma="scale"."""
         if isinstance(self.kernel, nn.Module):
             return call_module(self.kernel, a, b)
-        if self.linear:
-            return a @ b.mT
-        gamma = state["gamma"] if isinstance(self.gamma, str) else as_float64(self.gamma, a)
+        gamma = scale if isinstance(self.gamma, str) else as_float64(self.gamma, a)
+        assert gamma is not None
         return KERNELS[self.kernel](a, b, gamma, self.degree, self.coef0)
 
 

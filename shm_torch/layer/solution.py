@@ -1,6 +1,6 @@
 """The fitted planes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,9 +10,14 @@ from ..errors import Status, describe
 from ..explanation import Explanation
 from ..shards import Shards
 from ..solvers.design import block_entries
-from .gates import State
+from ..tracing import in_graph, readable
+from .gates import Gate, PaperGate
 from .inputs import as_tensor, embed, require_matrix, result_dtype, task_shape, to_signs
+from .optimum import Optimum, from_tensors, to_tensors
 from .options import Options, as_float64
+from .planes import Planes
+
+SMALLEST_BLOCK = 256  # rows; below that, a block's calls cost more than its arithmetic
 
 
 class Solution:
@@ -28,34 +33,49 @@ class Solution:
         objective: (...) the optimal value of eq. 8.1, without a gradient.
         steps: (...) the Newton steps taken. qpth does not report its own.
         approximate: (...) whether the kernel was approximated.
+        compiled: (...) whether the solver's compiled code found the answer.
     """
 
-    def __init__(self, options: Options, state: State, solver: str) -> None:
-        # The state stays in float64: in a kernel expansion, large terms cancel.
-        self._options, self._state = options, state
+    def __init__(self, options: Options, gate: Gate, optimum: Optimum, solver: str) -> None:
+        self._options, self._gate, self._optimum = options, gate, optimum
         self.solver = solver
-        self.status, self.gap, self.objective = state["status"], state["gap"], state["objective"]
-        self.steps, self.approximate = state["steps"], state["approximate"]
+        self.status, self.gap, self.objective = optimum.status, optimum.gap, optimum.objective
+        self.steps, self.approximate = optimum.steps, optimum.approximate
+        self.compiled = optimum.compiled
+
+    @property
+    def _state(self) -> dict[str, Tensor]:
+        return to_tensors(self._gate, self._optimum)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Named tensors, as in a state_dict, so that a pickle does not depend on the records."""
+        return {"_options": self._options, "_state": self._state, "solver": self.solver}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = state["_options"]
+        Solution.__init__(
+            self, options, *from_tensors(options.gating, state["_state"]), state["solver"]
+        )
 
     @property
     def alpha(self) -> Tensor:
         """(..., N) the multipliers, 0 on all but the support rows."""
-        return self._state["alpha"]
+        return self._optimum.alpha
 
     @property
     def W(self) -> Tensor:
         """(..., len(g), Z); under a nonlinear kernel, one column for each landmark."""
-        return self._state["W"].to(self.alpha.dtype)
+        return self._optimum.W.to(self.alpha.dtype)
 
     @property
     def w0(self) -> Tensor:
         """(..., len(g))"""
-        return self._state["w0"].to(self.alpha.dtype)
+        return self._optimum.w0.to(self.alpha.dtype)
 
     @property
     def b(self) -> Tensor:
         """(...)"""
-        return self._state["b"].to(self.alpha.dtype)
+        return self._optimum.b.to(self.alpha.dtype)
 
     @property
     def converged(self) -> Tensor:
@@ -77,26 +97,22 @@ class Solution:
         x, y = self._query(x, y)
         dtype = result_dtype(x, y)
         with torch.autocast(y.device.type, enabled=False):
-            planes = self._planes(dtype, self._state["b"])
-
-            def margins(rows: slice) -> Tensor:
-                plane = planes(x[..., rows, :])
-                return (plane[..., :-1, :] * self._phi(y[..., rows, :])).sum(-2) + plane[..., -1, :]
-
-            if torch.compiler.is_compiling():
-                return margins(slice(None)).to(dtype)
-            width = self.status.numel() * max(x.shape[-1], *self._state["W"].shape[-2:])
-            size = max(256, block_entries(y.device) // width)
-            starts = range(0, max(1, y.shape[-2]), size)
-            result = torch.cat([margins(slice(start, start + size)) for start in starts], -1)
-        return _checked(result.to(dtype), x=x, y=y)
+            planes = self._planes(dtype, self._optimum.b)
+            size = None if in_graph() else self._block_rows(x)
+            if size is None or y.shape[-2] <= size:
+                margins = planes.margins(x, self._phi(y))
+            else:
+                blocks = zip(x.split(size, -2), y.split(size, -2), strict=True)
+                margins = torch.cat([planes.margins(x, self._phi(y)) for x, y in blocks], -1)
+        return _checked(margins.to(dtype), x=x, y=y)
 
     def gate(self, x: Tensor) -> Tensor:
         """The gate g(x), of shape (..., M, len(g))."""
         x = self._gate_input(x, self.status.ndim)
-        return _checked(
-            self._options.gating(x.double(), self._double_state()).to(result_dtype(x)), x=x
-        )
+        g = self._gate(x.double()).to(result_dtype(x))
+        if not isinstance(self._gate, PaperGate):  # tasks that share a gate each get a view of it
+            g = torch.broadcast_tensors(g, self.status[..., None, None])[0]
+        return _checked(g, x=x)
 
     def planes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's plane: margin == (normal * y).sum(-1) + offset. For the linear kernel."""
@@ -105,7 +121,7 @@ class Solution:
                 "Under a nonlinear kernel the margin is not a plane in y, so base models have no "
                 "weights of their own. Fit with kernel='linear'."
             )
-        planes = self._plane_rows(x, self._state["b"])
+        planes = self._plane_rows(x, self._optimum.b)
         return planes[..., :-1], planes[..., -1]
 
     def supporting_planes(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,7 +135,7 @@ class Solution:
     def distances(self, x: Tensor, y: Tensor) -> Tensor:
         """Eq. 2.3: the margins over the length of [w0' g(x), g(x)' W]."""
         margins = self(x, y)
-        planes = self._plane_rows(x, torch.zeros_like(self._state["b"]), torch.float64)
+        planes = self._plane_rows(x, torch.zeros_like(self._optimum.b), torch.float64)
         return (margins / self._squared_lengths(planes).sqrt()).to(margins.dtype)
 
     def explain(self, x: Tensor, y: Tensor, names: Sequence[str] | None = None) -> Explanation:
@@ -141,52 +157,47 @@ class Solution:
         """
         margins = self(x, y)
         C = as_float64(self._options.C, margins)
-        if not torch.compiler.is_compiling() and C.isinf().any():
+        if readable(C) and C.isinf().any():
             raise ValueError("The hard margin has no finite primal loss. Set a finite layer.C.")
         weight = torch.ones_like(margins)
         if sample_weight is not None:
             weight = as_tensor("sample_weight", sample_weight, margins)
             task_shape(margins.shape[-1], y=margins.shape, sample_weight=weight.shape)
         weight = self._without_failed(weight[..., None])[..., 0]
-        if not torch.compiler.is_compiling() and not (weight.isfinite() & (weight >= 0)).all():
+        if readable(weight) and not (weight.isfinite() & (weight >= 0)).all():
             raise ValueError(
                 "sample_weight has negative, NaN or infinite values. Use finite weights >= 0."
             )
         hinge = (1 - _signs(labels, weight) * margins).relu()
-        whitened = self._options.gating.penalised(self._coefficients(), self._double_state())
-        share = weight.double().sum(-1) / self._state["total_weight"]
+        whitened = self._gate.penalised(self._coefficients())
+        share = weight.double().sum(-1) / self._optimum.total_weight
         loss = share * self._squared_lengths(whitened).sum(-1) / 2 + C * (weight * hinge).sum(-1)
         loss = loss.where(self.status <= int(Status.NOT_CONVERGED), 0)
         return loss.to(torch.promote_types(margins.dtype, torch.float32))
 
-    def _double_state(self) -> State:
-        return {name: t.double() for name, t in self._state.items() if name != "alpha"}
-
     def _coefficients(self) -> Tensor:
-        return torch.cat([self._state["W"], self._state["w0"][..., None]], -1).double()
+        return torch.cat([self._optimum.W, self._optimum.w0[..., None]], -1)
 
-    def _planes(self, dtype: torch.dtype, b: Tensor) -> Callable[[Tensor], Tensor]:
-        """The map from x to [g'W, g'w0 + b], with rows along the last dimension for speed."""
-        gating, state = self._options.gating, self._double_state()
-        exact = dtype == torch.float64 or not (gating.affine and self._options.linear)
-        working = torch.float64 if exact else torch.float32
-        matrix, constant = gating.fold(self._coefficients(), state)
-        centre = state["centre"].to(working)
-        constant = constant + (centre - state["centre"]) @ matrix  # makes up for its rounding
-        constant = constant + torch.nn.functional.pad(b[..., None, None], (matrix.shape[-1] - 1, 0))
-        matrix, constant = matrix.mT.to(working), constant.mT.to(working)
-        return lambda x: matrix @ (gating.features(x.to(working), state) - centre).mT + constant
+    def _planes(self, dtype: torch.dtype, b: Tensor) -> Planes:
+        exact = dtype == torch.float64 or not (self._gate.affine and self._options.linear)
+        return Planes.of(
+            self._gate, self._coefficients(), b, torch.float64 if exact else torch.float32
+        )
+
+    def _block_rows(self, x: Tensor) -> int:
+        width = self.status.numel() * max(x.shape[-1], *self._optimum.W.shape[-2:])
+        return max(SMALLEST_BLOCK, block_entries(x.device) // width)
 
     def _phi(self, y: Tensor) -> Tensor:
-        if self._options.linear:
+        support = self._optimum.support
+        if support is None:
             return y.mT
-        state = self._double_state()
-        return self._options.kernel_matrix(y.double(), state["support"], state).mT
+        return self._options.kernel_matrix(y.double(), support, self._optimum.gamma).mT
 
     def _squared_lengths(self, planes: Tensor) -> Tensor:
         normal = paired = planes[..., :-1]
-        if not self._options.linear:
-            paired = normal @ self._phi(self._state["support"])
+        if self._optimum.support is not None:
+            paired = normal @ self._phi(self._optimum.support)
         return (normal * paired).sum(-1) + planes[..., -1].square()
 
     def _plane_rows(self, x: Tensor, b: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -197,12 +208,13 @@ class Solution:
 
     def _gate_input(self, x: Any, task_dims: int) -> Tensor:
         x = embed(self._options.gate, as_tensor("x", x, self.status), task_dims)
-        x = self._conform("x", x, self._state.get("origin", self._state["centre"]).shape[-1])
-        return x if self._options.gating.affine else _checked(x, x=x)
+        x = self._conform("x", x, self._gate.inputs)
+        return x if self._gate.affine else _checked(x, x=x)
 
     def _query(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         y = as_tensor("y", y, self.status)
-        y = self._conform("y", y, self._state.get("support", self._state["W"]).shape[-1])
+        support = self._optimum.support
+        y = self._conform("y", y, (self._optimum.W if support is None else support).shape[-1])
         x = self._gate_input(x, y.ndim - 2)
         task_shape(y.shape[-2], x=x.shape[:-1], y=y.shape[:-1])
         return x, y if self._options.linear else _checked(y, y=y)
@@ -227,14 +239,14 @@ def _signs(labels: Any, weight: Tensor) -> Tensor:
     labels = as_tensor("labels", labels, weight)
     task_shape(weight.shape[-1], labels=labels.shape, y=weight.shape)
     signs, bad = to_signs(labels, weight > 0, Shards())
-    if not torch.compiler.is_compiling() and bad.any():
+    if readable(bad) and bad.any():
         raise ValueError("labels must be -1/+1, 0/1 or bool.")
     return signs
 
 
 def _checked(result: Tensor, **sources: Tensor) -> Tensor:
-    """A bad input spoils the result, so one cheap look at that is enough. Graphs skip the check."""
-    if torch.compiler.is_compiling() or result.detach().sum().isfinite():
+    """A bad input spoils the result, so one look at that is enough. Graphs and vmap skip it."""
+    if not readable(result) or result.detach().sum().isfinite():
         return result
     for name, values in sources.items():
         if not values.isfinite().all():

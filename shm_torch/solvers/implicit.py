@@ -1,66 +1,179 @@
-"""Gradients of a verified optimum, by the implicit function theorem on its face.
+"""Derivatives of a verified optimum, by the implicit function theorem.
 
-A Newton step from the optimum is zero, but its derivative is the optimum's derivative. So autograd
-differentiates the KKT residuals, and the solver supplies only the inverse of the KKT matrix.
+The optimum's face says which multipliers are free, and which are at a bound. Near the optimum the
+face stays the same, and w and alpha solve linear equations whose matrix is made of A:
+
+    ridge * w - A' alpha = stationarity        A w = margin, on the free rows
+
+Their derivative, forward or in reverse, solves the same equations for another right-hand side. So
+one autograd function calls itself for derivatives of any order, and the solver supplies only the
+linear solve.
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .newton import FaceInverse, refine, restrict
+from ..tracing import is_transformed
+from .bilinear import Bilinear, Point, Tensors
 from .problem import Problem, Result
 
-Inverter = Callable[[Problem], FaceInverse]
+SolveFace = Callable[[Problem, Tensor, Tensor, Tensor], Point]
+T = TypeVar("T")
 
 
-class _NewtonStep(torch.autograd.Function):
+@dataclass(frozen=True)
+class Face:
+    """What stays constant near an optimum."""
+
+    problem: Problem  # detached
+    result: Result
+    form: Bilinear
+    solve_face: SolveFace
+
+    def at_upper(self) -> Tensor:
+        problem, result = self.problem, self.result
+        return ~result.free & (2 * result.alpha > problem.upper) & ~problem.hard[:, None]
+
+    def solve(self, stationarity: Tensor, margin: Tensor) -> Point:
+        problem, free = self.problem, self.result.free
+        # Without a free row the equality cannot respond, and `centre_bias` decides b.
+        movable = problem.ridge.bool() | problem.shards.any(free.any(1, keepdim=True))
+        with torch.autocast(margin.device.type, enabled=False):
+            w, alpha = self.solve_face(problem, free, stationarity * movable, margin.detach())
+        return w * movable, alpha.clone()
+
+
+def attach(face: Face, upper: Tensor, tensors: Tensors) -> Point:
+    """The optimal w and alpha, as differentiable functions of `upper` and the form's tensors."""
+    return _Solve.apply(face, None, None, upper, *tensors)
+
+
+class _Solve(torch.autograd.Function):
+    """The face's equations. Without a right-hand side: those of the optimum, which is known."""
+
     @staticmethod
-    def forward(
-        ctx: Any, stationarity: Tensor, margin: Tensor, face: tuple[Inverter, Problem, Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        ctx.face = face
-        return torch.zeros_like(stationarity), torch.zeros_like(margin)
+    def forward(face: Face, stationarity: Tensor | None, margin: Any, *_: Any) -> Point:
+        if stationarity is None:
+            return face.result.w.clone(), face.result.alpha.clone()
+        return face.solve(stationarity, margin)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad_w: Tensor, grad_alpha: Tensor) -> tuple[Tensor, Tensor, None]:
-        invert, problem, free = ctx.face
-        with torch.autocast(grad_w.device.type, enabled=False):
-            grad_w = problem.shards.sum(grad_w)
-            face, rows = restrict(problem, free, int(free.sum(1).max()))
-            inverse, targets = invert(face), (grad_w, -(grad_alpha * free).gather(1, rows))
-            w, alpha = refine(face, inverse, inverse(*targets), targets)
-        # `stationarity` is a sum over the ranks, whose backward pass adds up their shares again.
-        return w / problem.shards.size, torch.zeros_like(grad_alpha).scatter_(1, rows, -alpha), None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], point: Point) -> None:
+        ctx.face, _, _, _, *tensors = inputs
+        ctx.save_for_backward(*point, *tensors)
+        ctx.save_for_forward(*point, *tensors)
+
+    @staticmethod
+    def backward(ctx: Any, grad_w: Tensor, grad_alpha: Tensor) -> tuple[Tensor | None, ...]:
+        face, (w, alpha, *tensors) = ctx.face, ctx.saved_tensors
+        shards, (_, of_stationarity, of_margin, of_upper, *_) = (
+            face.problem.shards,
+            ctx.needs_input_grad,
+        )
+        # The equations are their own adjoint, but for the sign of alpha.
+        u, v = _Solve.apply(face, shards.sum(grad_w), -grad_alpha, None, *tensors)
+        grad_upper = None
+        if of_upper:
+            grad_upper = face.at_upper() * (grad_alpha + face.form.products(tensors, u, v)[1])
+        return (
+            None,
+            u / shards.size if of_stationarity else None,  # the ranks' shares are added up again
+            -v if of_margin else None,
+            grad_upper,
+            *face.form.gradients(tensors, (w, alpha), (u, v)),
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *all_tangents: Any) -> Point:
+        face, (w, alpha, *tensors) = ctx.face, ctx.saved_tensors
+        stationarity, margin, upper, *tangents = all_tangents
+        if is_transformed(w):
+            _RefuseOuterTangent.apply(w, *(t for t in all_tangents if t is not None))
+        lift, margins = face.form.change(tensors, tangents, w, alpha)
+        total = face.problem.shards.sum
+        if upper is None:
+            return _Solve.apply(face, stationarity + total(lift), margin - margins, None, *tensors)
+        pinned = upper * face.at_upper()  # these multipliers move with their bound
+        pinned_lift, pinned_margins = face.form.products(tensors, torch.zeros_like(w), pinned)
+        targets = total(lift + pinned_lift), -margins - pinned_margins
+        dw, dalpha = _Solve.apply(face, *targets, None, *tensors)
+        return dw, dalpha + pinned
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Point, Point | Any]:
+        """`jacrev` and `jacfwd` map over right-hand sides. A loop spares copies of the problem."""
+
+        def solve(index: int) -> Point:
+            pairs = zip(inputs, dims, strict=True)
+            return _Solve.apply(*(t if dim is None else t.select(dim, index) for t, dim in pairs))
+
+        w, alpha = zip(*map(solve, range(info.batch_size)), strict=True)
+        return (torch.stack(w), torch.stack(alpha)), (0, 0)
 
 
-def attach(
-    problem: Problem, result: Result, invert: Inverter, hessian: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The optimal w and alpha, as differentiable functions of the problem.
+class _RefuseOuterTangent(torch.autograd.Function):
+    """torch runs a function's `jvp` with forward mode off, so an outer tangent would be lost."""
 
-    With a `hessian`, gradients flow through it and not through its factor, and of w only the
-    bias has a gradient.
-    """
-    at_upper = ~result.free & (2 * result.alpha > problem.upper) & ~problem.hard[:, None]
-    alpha = result.alpha + at_upper * (problem.upper - problem.upper.detach())
-    stationarity = problem.lift(alpha) * (1 if hessian is None else 1 - problem.ridge)
-    margins = margins_of(problem, result.w, alpha, hessian)
-    # Without a free row the equality cannot respond, and `centre_bias` decides b.
-    movable = problem.ridge.bool() | problem.shards.any(result.free.any(1, keepdim=True))
-    face = invert, problem.map(Tensor.detach), result.free
-    dw, dalpha = _NewtonStep.apply(stationarity * movable, -margins, face)
-    return result.w + dw * movable, alpha + dalpha
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(first: Tensor, *_: Tensor) -> Tensor:
+        return first.clone()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def jvp(*_: Any) -> Tensor:
+        raise RuntimeError(
+            "Forward mode cannot be applied twice through a solve, as in jacfwd(jacfwd(f)). Let "
+            "one of the two be reverse mode, as torch.func.hessian does."
+        )
 
 
-def margins_of(problem: Problem, w: Tensor, alpha: Tensor, hessian: Tensor | None) -> Tensor:
-    if hessian is None:
-        return problem.margins(w)
-    return torch.bmm(alpha[:, None], hessian)[:, 0] + problem.design.signs * w[:, -1:]
+def as_constants(
+    function: Callable[[Problem, Any], T], problem: Problem, hessian: Tensor | None
+) -> T:
+    """Call `function` on detached tensors, unwrapped from any transform of `torch.func`."""
+    problem, hessian = problem.map(Tensor.detach), None if hessian is None else hessian.detach()
+    if not is_transformed(problem.upper):
+        return function(problem, hessian)
+    wrapped: list[Tensor] = []
+    results: list[T] = []
+
+    def collect(tensor: Tensor) -> Tensor:
+        wrapped.append(tensor)
+        return tensor
+
+    def call(hessian: Tensor | None, *plain: Tensor) -> None:
+        remaining = iter(plain)
+        results.append(function(problem.map(lambda _: next(remaining)), hessian))
+
+    problem.map(collect)
+    _Unwrap.apply(call, hessian, *wrapped)
+    return results[0]
+
+
+class _Unwrap(torch.autograd.Function):
+    """Only the `forward` of an autograd function gets to see plain tensors under a transform."""
+
+    @staticmethod
+    def forward(call: Callable[..., None], *tensors: Any) -> Tensor:
+        call(*tensors)
+        return tensors[-1].clone()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(*_: Any) -> None:
+        raise RuntimeError("A solve cannot run under vmap. Pass its tasks as leading dimensions.")
 
 
 def centre_bias(problem: Problem, alpha: Tensor, margins: Tensor) -> Tensor:

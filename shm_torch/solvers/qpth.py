@@ -1,5 +1,6 @@
 """The dense dual through `qpth.qp.QPFunction`, with its traps fenced off."""
 
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,11 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import newton
 from .newton import FaceInverse
 from .polish import polish, retry
 from .problem import Problem, Result
 
 _LOCK = threading.Lock()  # qpth keeps a scratch tensor at module level
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(signal, n)]
 
 # No one scaling serves every problem. Each attempt is the largest unit of alpha, in units of
 # 1 / (the Hessian's diagonal), then the ridge that makes Q definite, then the most steps.
@@ -30,6 +33,36 @@ def available() -> bool:
 
 
 @contextmanager
+def _interruptible() -> Iterator[None]:
+    """A bare `except` in qpth's steps swallows Ctrl-C, and whatever else a signal handler raises.
+    qpth then returns at once, so it is enough to note the exception and raise it again."""
+    if threading.current_thread() is not threading.main_thread():  # handlers run only there
+        yield
+        return
+    installed = {number: signal.getsignal(number) for number in _SIGNALS}
+    handlers = {number: handler for number, handler in installed.items() if callable(handler)}
+    raised: list[BaseException] = []
+
+    def noting(number: Any, frame: Any) -> None:
+        try:
+            handlers[number](number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    try:
+        for number in handlers:
+            signal.signal(number, noting)
+        yield
+    finally:
+        for number, handler in handlers.items():
+            if signal.getsignal(number) is noting:  # a handler may have installed another
+                signal.signal(number, handler)
+        if raised:
+            raise raised[0]
+
+
+@contextmanager
 def _qp_function(device: torch.device, max_steps: int) -> Iterator[Any]:
     try:
         from qpth.qp import QPFunction
@@ -38,7 +71,8 @@ def _qp_function(device: torch.device, max_steps: int) -> Iterator[Any]:
             "solver='qpth' needs the qpth package. Run `pip install qpth`, or, to keep NumPy 2, "
             "`pip install cvxpy` and `pip install --no-deps qpth`. Or pass solver='lowrank'."
         ) from error
-    with _LOCK, torch.device(device):  # qpth makes its tensors on the default device
+    # qpth makes its tensors on the default device.
+    with _LOCK, torch.device(device), _interruptible():
         yield QPFunction(
             eps=1e-12, verbose=-1, notImprovedLim=10, maxIter=max_steps, check_Q_spd=False
         )
@@ -152,3 +186,6 @@ def face_inverse(problem: Problem) -> FaceInverse:
         return dw, dalpha
 
     return inverse
+
+
+solve_face = partial(newton.solve_face, invert=face_inverse)

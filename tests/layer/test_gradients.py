@@ -148,11 +148,3 @@ def test_qpth_runs_in_the_forward_and_the_backward_pass(device, monkeypatch):
     assert set(calls) == {"forward"}
     solution.W.sum().backward()
     assert "backward" in calls
-
-
-def test_second_derivatives_are_refused(device):
-    x, y, d = make_data(device)
-    loss = SupportingHyperplaneLayer().solve(x, y.requires_grad_(), d).W.square().sum()
-    (gradient,) = torch.autograd.grad(loss, y, create_graph=True)
-    with pytest.raises(RuntimeError, match="differentiate twice"):
-        gradient.sum().backward()

@@ -7,8 +7,6 @@ from helpers import GATES, KERNELS, close, like, make_data, make_layer, network,
 from torch import nn
 
 from shm_torch import SupportingHyperplaneLayer
-from shm_torch.solvers import qpth
-from shm_torch.solvers.polish import polish
 
 
 @pytest.mark.parametrize("gate", GATES)
@@ -132,25 +130,6 @@ def test_distances_under_a_kernel_use_its_feature_space(device):
     x, y, d = make_data(device)
     as_poly = SupportingHyperplaneLayer(kernel="poly", gamma=1.0, degree=1, coef0=0).solve(x, y, d)
     close(as_poly.distances(x, y), SupportingHyperplaneLayer().solve(x, y, d).distances(x, y))
-
-
-def test_auto_uses_qpth_only_where_the_hessian_is_far_smaller_than_its_factor(device):
-    pytest.importorskip("qpth")
-    layer, wide = SupportingHyperplaneLayer(), make_data(device, rows=20, inputs=9, outputs=30)
-    assert layer.solve(*make_data(device)).solver == "lowrank"
-    assert layer.solve(*wide).solver == "qpth"
-    close(layer.solve(*wide).W, SupportingHyperplaneLayer(solver="lowrank").solve(*wide).W)
-
-
-def test_auto_passes_qpths_failures_to_lowrank_and_says_so(device, monkeypatch):
-    qp = pytest.importorskip("qpth.qp")
-    wide = make_data(device, rows=40, inputs=15, outputs=30)
-    expected = SupportingHyperplaneLayer().solve(*wide)
-    monkeypatch.setattr(qp, "QPFunction", lambda **_: lambda *_: None)  # as after a failed factor
-    monkeypatch.setattr(qpth, "polish", lambda *data, rounds: polish(*data, rounds=1))
-    solution = SupportingHyperplaneLayer().solve(*wide)
-    assert (expected.solver, solution.solver) == ("qpth", "lowrank")
-    close(solution.W, expected.W)
 
 
 def test_without_qpth(device, without_qpth):
