@@ -47,7 +47,7 @@ def qpth_on_gram(y: Tensor, d: Tensor, C: float) -> Tensor:
 
 
 def qpth_joint(y: Tensor, d: Tensor, C: float) -> Tensor:
-    """As `qpth_on_gram`, but MetaOptNet's own QP: Crammer and Singer's, over all classes at once."""
+    """As `qpth_on_gram`, but MetaOptNet's own QP: Crammer and Singer's, over all classes."""
     from qpth.qp import QPFunction
 
     episodes, classes, rows = d.shape
