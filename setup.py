@@ -3,6 +3,7 @@
 Every build is optional: without a working compiler the install succeeds, and torch code runs.
 """
 
+import os
 import sys
 import sysconfig
 from pathlib import Path
@@ -13,6 +14,7 @@ from setuptools.errors import CCompilerError
 
 FOLDER = Path("shm_torch/solvers/compiled")
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden", "-pthread"]
+MORE_FLAGS = os.environ.get("SHM_TORCH_BUILD_FLAGS", "").split()  # for scripts/sanitize
 INSTRUCTION_SETS = {"portable": []}
 if sysconfig.get_platform().endswith(("x86_64", "universal2")):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
@@ -29,8 +31,8 @@ class Build(build_ext):
         """With OpenMP where torch has it, so as to share its threads. Failing that, without."""
         for threading in (["-fopenmp"], []) if sys.platform == "linux" else ([],):
             flags = INSTRUCTION_SETS[extension.name.rpartition("._")[2]]
-            extension.extra_compile_args = [*FLAGS, *flags, *threading]
-            extension.extra_link_args = ["-pthread", *threading]
+            extension.extra_compile_args = [*FLAGS, *flags, *threading, *MORE_FLAGS]
+            extension.extra_link_args = ["-pthread", *threading, *MORE_FLAGS]
             try:
                 return super().build_extension(extension)
             except CCompilerError:
