@@ -1,107 +1,161 @@
-"""Run base models of any kind, and put their outputs on one scale."""
+"""Run the base models on a batch, and find what is to gate them."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..estimator_outputs import align_outputs, choose_method, require_finite, votes
+from ..estimator_outputs import choose_method, read_multilabel_outputs
+from . import calling, inputs
+from .inputs import describe
+from .outputs import FEATURE_NAMES, SCORE_NAMES, find_tensor
+from .tap import tapped
 
-KINDS = ("probability", "logit")
-SLACK = 0.02  # how far half precision can move a sum of probabilities from 1
+_WRONG_FORM = (TypeError, AttributeError, KeyError, IndexError)
 
 
 def is_estimator(model: Any) -> bool:
     return not callable(model) and hasattr(model, "predict")
 
 
-def run(name: str, model: Any, x: Tensor) -> Any:
-    """The model's raw output: an array from an estimator, and otherwise a tensor."""
-    if is_estimator(model):
-        rows = x.detach().reshape(len(x), -1).cpu()
-        rows = rows.float() if rows.dtype in (torch.float16, torch.bfloat16) else rows
-        return np.asarray(getattr(model, choose_method(name, model))(rows.numpy()))
-    output = model(x)
-    output = getattr(output, "logits", output)
-    if not isinstance(output, Tensor | np.ndarray):
-        raise ValueError(
-            f"Base model {name!r} returned a {type(output).__name__}. Wrap it in a module or "
-            "function that returns its class scores as one tensor."
+@dataclass(frozen=True)
+class Pass:
+    """One batch's way through the base models."""
+
+    outputs: dict[str, Any]  # an array from each scikit-learn model, a tensor from each other one
+    x: Any  # what the default gate reads, or what `features` were computed from
+    features: Tensor | None  # those of gate_features
+    device: torch.device
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The base models, with all that it takes to run them."""
+
+    models: dict[str, Any]
+    preprocess: Mapping[str, Callable[..., Any]]
+    gate_features: str | Callable[..., Any] | None
+    tap: nn.Module | None  # the layer that gate_features names
+    output_kinds: Mapping[str, str]
+    label_key: str
+    device: torch.device | None  # None leaves the data where they are
+
+    def run(self, x: Any, multilabel: bool = False) -> Pass:
+        x = inputs.move(x, self.device)
+        given, outputs = {}, {}
+        with tapped(self.tap) as seen:
+            for name in self.models:
+                given[name] = self._prepare(name, x)
+                outputs[name] = self._run_model(name, given[name], multilabel)
+
+        features = None
+        if isinstance(self.gate_features, str):
+            if not seen:
+                raise ValueError(
+                    f"gate_features={self.gate_features!r} names a layer that never ran."
+                )
+            x, features = given[self.gate_features.partition(".")[0]], _features(seen[-1])
+        elif self.gate_features is not None:
+            features = _features(_try("gate_features", calling.call, self.gate_features, x))
+
+        device = self.device or _first_device([features, *outputs.values()], x)
+        return Pass(
+            {name: inputs.move(output, device) for name, output in outputs.items()},
+            inputs.move(x, device),
+            inputs.move(features, device),
+            device,
         )
-    return output if isinstance(output, Tensor) else torch.tensor(output, device=x.device)
+
+    def unread_keys(self, x: Any) -> list[str]:
+        """The entries of a dict that no model takes. Warns if a module seems to miss its mask."""
+        if not isinstance(x, dict):
+            return []
+        unread = list(x)
+        for name, model in self.models.items():
+            reader = self.preprocess.get(name, model)
+            keys = calling.keywords(reader, x) if callable(reader) else None
+            if keys is not None:
+                _warn_of_lost_mask(name, reader, [key for key in x if key not in keys], keys)
+            unread = [] if keys is None else [key for key in unread if key not in keys]
+        return unread
+
+    def _prepare(self, name: str, x: Any) -> Any:
+        if name not in self.preprocess:
+            return x
+        prepared = _try(f"The preprocessor of {name!r}", calling.prepare, self.preprocess[name], x)
+        return inputs.move(inputs.read_prepared(prepared, self.label_key), self.device)
+
+    def _run_model(self, name: str, x: Any, multilabel: bool) -> Any:
+        model, subject = self.models[name], f"Base model {name!r}"
+        if is_estimator(model):
+            method = choose_method(name, model)
+
+            def predict(model: Any, x: Any) -> np.ndarray:
+                rows = calling.estimator_input(model, x)
+                if multilabel:
+                    return read_multilabel_outputs(name, model, method, rows)
+                return np.asarray(getattr(model, method)(rows))
+
+            return _try(subject, predict, model, x, name)
+        output = _try(subject, calling.call, model, x, name)
+        scores = find_tensor(output, SCORE_NAMES)
+        if scores is None:
+            raise ValueError(
+                f"{subject} returned {describe(output)}. Wrap it in a module or function that "
+                "returns its class scores: a tensor, a tuple that starts with one, or a dict or "
+                "object with `logits`."
+            )
+        return scores
 
 
-def as_scores(name: str, model: Any, output: Any, classes: list[Any], like: Tensor) -> Tensor:
-    """A raw output as (N, 1) or (N, K), on the device of `like` and in at least float32."""
-    dtype = torch.promote_types(like.dtype, torch.float32)
-    if is_estimator(model):
-        known, method = getattr(model, "classes_", None), choose_method(name, model)
-        if (
-            known is not None
-            and len(classes) == len(known) == 2
-            and {*classes, *known} <= {-1, 0, 1}
-        ):
-            classes = sorted(known)  # -1/+1, 0/1 and bool labels mean the same
-        output = align_outputs(name, output, method, known, np.array(classes))
-        output = votes(output, len(classes)) if method == "predict" else output
-        return torch.from_numpy(output).to(like.device, dtype)
-
-    rows = like.shape[0]
-    shapes = [(rows, len(classes))] + ([(rows,), (rows, 1)] if len(classes) == 2 else [])
-    if not any(output.ndim == len(shape) and output.shape == shape for shape in shapes):
-        raise ValueError(
-            f"Base model {name!r} returned shape {tuple(output.shape)}, but the labels have "
-            f"{len(classes)} classes, which needs {' or '.join(map(str, shapes))}. Fit on rows of "
-            "every class that the model scores."
-        )
-    output = output[:, None] if output.ndim == 1 else output
-    output = output.to(like.device, torch.promote_types(output.dtype, dtype))
-    if not torch.compiler.is_compiling():  # -inf is the logit of a class that is ruled out
-        require_finite(name, bool(output.amax(1).isfinite().all()))
-    return output
-
-
-def infer_kind(name: str, model: Any, scores: Tensor) -> str:
-    if is_estimator(model):
-        return "logit" if choose_method(name, model) == "decision_function" else "probability"
-    probable = ((scores >= 0) & (scores <= 1)).all()
-    if scores.shape[1] > 1:
-        probable &= ((scores.sum(1) - 1).abs() < SLACK).all()
-    return "probability" if probable else "logit"
-
-
-def common_scale(name: str, scores: Tensor, kind: str) -> Tensor:
-    """2p - 1, for each class; of two classes, for the second alone."""
-    if kind == "logit":
-        scores = scores.sigmoid() if scores.shape[1] == 1 else scores.softmax(1)
-    elif not torch.compiler.is_compiling() and ((scores - 0.5).abs() > 0.5 + SLACK).any():
-        raise ValueError(
-            f"Base model {name!r} is taken to give probabilities, but returned values outside "
-            f"[0, 1]. If they are logits, pass output_kinds={{{name!r}: 'logit'}} and fit again."
-        )
-    return 2 * (scores[:, -1:] if scores.shape[1] <= 2 else scores) - 1
-
-
-@contextmanager
-def tapped(module: nn.Module | None) -> Iterator[list[Tensor]]:
-    """Collect what `module` returns in this thread."""
-    seen: list[Tensor] = []
-    if module is None:
-        yield seen
-        return
-    thread = None if torch.compiler.is_compiling() else threading.get_ident()
-
-    def keep(_module: nn.Module, _inputs: Any, output: Any) -> None:
-        if thread is None or thread == threading.get_ident():
-            # A copy, since the next layer may work in place. Recurrent layers return a tuple.
-            seen.append((output[0] if isinstance(output, tuple) else output).clone())
-
-    handle = module.register_forward_hook(keep)
+def _try(
+    subject: str, call: Callable[[Any, Any], Any], model: Any, x: Any, name: str | None = None
+) -> Any:
+    """Call the user's code. If that fails, say what it was given, and how to change that."""
     try:
-        yield seen
-    finally:
-        handle.remove()
+        return call(model, x)
+    except Exception as error:
+        way_out = "Pass a function of x that accepts this"
+        if name is not None:
+            way_out = (
+                f"If it needs another form, pass preprocess={{{name!r}: function}}, with a "
+                "tokenizer or a function that makes its input from x"
+            )
+        advice = f"{subject} failed on {describe(x)}. {way_out}."
+        if isinstance(x, Tensor) or not isinstance(error, _WRONG_FORM):
+            error.add_note(advice)
+            raise
+        raise ValueError(f"{advice} The error was {error!r}.") from error
+
+
+def _features(output: Any) -> Tensor:
+    features = find_tensor(output, FEATURE_NAMES)
+    if features is None or features.ndim == 0:
+        raise ValueError(
+            f"gate_features gave {describe(output)}. Choose a layer or a function that gives a "
+            f"tensor of rows, a tuple that starts with one, or a dict with one of {FEATURE_NAMES}."
+        )
+    return features
+
+
+def _first_device(results: list[Any], x: Any) -> torch.device:
+    """That of x if it is a tensor, and otherwise where the models put their results."""
+    for value in [x, *results, *inputs.tensors(x).values()]:
+        if isinstance(value, Tensor):
+            return value.device
+    return torch.device("cpu")
+
+
+def _warn_of_lost_mask(name: str, model: Any, dropped: list[str], keys: list[str]) -> None:
+    masks = [key for key in dropped if "mask" in str(key)]
+    unfilled = [other for other in calling.signature_of(model).names if other not in keys]
+    if masks and any("mask" in other for other in unfilled):
+        warnings.warn(
+            f"Base model {name!r} runs without {masks}, as it has no argument of that name. It "
+            f"has {unfilled}. Rename the entry, or do so in preprocess={{{name!r}: function}}.",
+            stacklevel=2,
+        )

@@ -1,21 +1,92 @@
-"""The ensemble's rows and labels, from tensors or a loader."""
+"""Batches of x with their labels, from whole data or from a loader."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
+
+from . import inputs
+from .frames import Table, is_frame
+from .inputs import GROUPS_KEY, WEIGHTS_KEY, Form, count_rows, describe, kind_of
+
+ROWS_TO_RULE_OUT_CHANCE = 30  # a column that equals the labels on so many rows is a copy of them
 
 
-def split_rows(x: Any, labels: Any, weight: Any, size: int) -> list[list[Any]]:
-    """Tensors as the batches of a loader."""
-    parts = [x, labels] if weight is None else [x, labels, weight]
-    if labels is None or any(len(part) != len(x) for part in parts):
-        raise ValueError(f"x has {len(x)} rows. Pass as many labels, and weights if any.")
+@dataclass(frozen=True)
+class Batch:
+    x: Any
+    form: Form
+    labels: Any
+    weight: Any = None
+    groups: Any = None
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Batches to go through once. `count` and `rows` are None where the source does not tell."""
+
+    items: Iterable[Batch]
+    count: int | None
+    rows: int | None
+
+
+def labelled_batches(
+    x: Any, labels: Any, weight: Any, label_key: str, size: int | None, form: Form | None = None
+) -> Batches:
+    """A loader's batches, or whole data in batches of `size` (None for a single one)."""
+    holds_rows = hasattr(x, "shape") or isinstance(x, Mapping)
+    if _is_stream(x) or (labels is None and hasattr(x, "__getitem__") and not holds_rows):
+        if labels is not None or weight is not None:
+            raise ValueError("With a loader, labels and weights come from its batches.")
+        count = _length(x)
+        return Batches(_read_loader(x, label_key, form), count, _loader_rows(x, count, label_key))
+
+    carried = _carried(x, label_key)
+    if labels is None and carried[0] is None:
+        raise ValueError(
+            f"x is {describe(x)}. Pass as many labels as it has rows: as the second argument, or "
+            f"in a dict or frame under label_key, which is {label_key!r}. A Dataset goes in a "
+            "DataLoader."
+        )
+    whole = _read_batch(
+        x,
+        carried[0] if labels is None else labels,
+        carried[1] if weight is None else weight,
+        carried[2],
+        label_key,
+        form,
+    )
+    rows = len(whole.labels)
+    if size is None:
+        return Batches([whole], 1, rows)
     if size < 1:
         raise ValueError(f"batch_size must be at least 1, but is {size}.")
-    return [[part[start : start + size] for part in parts] for start in range(0, len(x), size)]
+    _check_whole(whole)
+    parts = [slice(start, start + size) for start in range(0, rows, size)]
+    return Batches((_take(whole, part) for part in parts), len(parts), rows)
+
+
+def query_batches(x: Any, form: Form) -> Iterator[Any] | None:
+    """The x of each batch if x is a loader, with or without labels. Otherwise None."""
+    if isinstance(x, Tensor):
+        return None
+    if _is_stream(x) or (isinstance(x, list) and x and _is_batch(x[0], form)):
+        return (batch[0] if _wraps_input(batch, form) else batch for batch in x)
+    return None
+
+
+def require_fixed_order(x: Any) -> None:
+    if not isinstance(x, DataLoader) or isinstance(x.dataset, IterableDataset):
+        return
+    if not isinstance(getattr(x.batch_sampler, "sampler", x.sampler), SequentialSampler):
+        raise ValueError(
+            "groups and splits go by the order of the rows, which this loader's sampler changes. "
+            f"Build it with shuffle=False, or give dict batches a {GROUPS_KEY!r} entry."
+        )
 
 
 def join_rows(parts: Sequence[Any], device: torch.device) -> Any:
@@ -24,18 +95,143 @@ def join_rows(parts: Sequence[Any], device: torch.device) -> Any:
     return np.concatenate(parts)
 
 
-def class_targets(
-    labels: Any, like: Tensor, classes: Sequence[Any] = ()
-) -> tuple[list[Any], Tensor]:
-    """The sorted classes, and which rows have each: (N,) for the second of two, else (K, N)."""
-    labels = np.asarray(labels.tolist() if isinstance(labels, Tensor) else labels)
-    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if labels.ndim != 1 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
-        raise ValueError("labels must hold one class for each row: integers, bool or text.")
-    classes = list(classes) or np.unique(labels).tolist()
-    if len(classes) < 2:
-        raise ValueError(f"The labels have only one class, {classes}. Fit on rows of every class.")
-    targets = np.array(classes)[:, None] == labels
-    if not targets.any(0).all():
-        raise ValueError(f"The labels must be among the fitted classes {classes}.")
-    return classes, torch.from_numpy(targets[1] if len(classes) == 2 else targets).to(like.device)
+def to_array(values: Any) -> np.ndarray:
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    values = values.detach().cpu()
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+
+
+def _is_stream(x: Any) -> bool:
+    if isinstance(x, DataLoader | IterableDataset | Iterator):
+        return True
+    holds_rows = hasattr(x, "shape") or isinstance(x, Sequence | Mapping)
+    return isinstance(x, Iterable) and not holds_rows and not hasattr(x, "keys")
+
+
+def _wraps_input(batch: Any, form: Form) -> bool:
+    """Whether a batch is (x, labels, ...), as against x alone."""
+    if not isinstance(batch, tuple | list) or not batch or count_rows(batch[0]) is None:
+        return False
+    if form.kind != "tuple":
+        return True
+    return isinstance(batch[0], tuple | list) and count_rows(batch[0][0]) is not None
+
+
+def _is_batch(item: Any, form: Form) -> bool:
+    """Whether an item of a list is a batch, as against a row or one of several inputs."""
+    if kind_of(item) in ("dict", "frame"):
+        return kind_of(item) == form.kind
+    return _wraps_input(item, form) and any(hasattr(part, "shape") for part in [*item, *item[0]])
+
+
+def _length(loader: Any) -> int | None:
+    try:
+        return len(loader)
+    except TypeError:
+        return None
+
+
+def _loader_rows(loader: Any, count: int | None, label_key: str) -> int | None:
+    if isinstance(loader, list | tuple):
+        return sum(count_rows(_unpack(batch, label_key)[1]) or 0 for batch in loader)
+    if isinstance(loader, DataLoader) and count is not None and loader.batch_size:
+        most = count * loader.batch_size
+        return min(most, len(loader.dataset)) if isinstance(loader.dataset, Sized) else most
+    return None
+
+
+def _read_loader(loader: Iterable[Any], label_key: str, form: Form | None) -> Iterator[Batch]:
+    for item in loader:
+        x, labels, weight, groups = _unpack(item, label_key)
+        batch = _read_batch(x, labels, weight, groups, label_key, form)
+        form = batch.form
+        if weight is not None and np.shape(weight)[:1] != (len(batch.labels),):
+            raise ValueError(
+                f"A batch's weights are {describe(weight)}, for {len(batch.labels)} rows. Give "
+                "one for each row. For several inputs, nest them: ((a, b), labels)."
+            )
+        if len(batch.labels):
+            yield batch
+
+
+def _carried(x: Any, label_key: str) -> tuple[Any, Any, Any]:
+    """The labels, weights and groups that a dict or frame holds."""
+    if isinstance(x, Mapping):
+        return x.get(label_key), x.get(WEIGHTS_KEY), x.get(GROUPS_KEY)
+    return x[label_key] if is_frame(x) and label_key in x.columns else None, None, None
+
+
+def _unpack(item: Any, label_key: str) -> tuple[Any, Any, Any, Any]:
+    """A loader's batch as x, labels, weights and groups."""
+    if isinstance(item, tuple | list) and len(item) in (2, 3):
+        _, weight, groups = _carried(item[0], label_key)
+        return item[0], item[1], item[2] if len(item) == 3 else weight, groups
+    labels, weight, groups = _carried(item, label_key)
+    if labels is None:
+        raise ValueError(
+            "Each batch must be (x, labels), (x, labels, weights), or a dict with the labels under "
+            f"label_key, which is {label_key!r}. This one is {describe(item)}. Several inputs go "
+            "in a tuple, as ((a, b), labels); whole data go to fit(x, labels)."
+        )
+    return item, labels, weight, groups
+
+
+def _read_batch(
+    x: Any, labels: Any, weight: Any, groups: Any, label_key: str, form: Form | None
+) -> Batch:
+    rows = count_rows(labels)
+    if rows is None or isinstance(labels, Mapping):
+        raise ValueError(
+            f"The labels are {describe(labels)}. Pass a tensor, array or list with one for each "
+            "row. A Dataset gives single rows: wrap it in a DataLoader."
+        )
+    if form is None:
+        x, form = inputs.read_first_input(x, rows, label_key)
+    else:
+        x = inputs.read_input(x, form, label_key)
+    labels, weight, groups = (
+        part if part is None or isinstance(part, Tensor) else np.asarray(part)
+        for part in (labels, weight, groups)
+    )
+    return Batch(x, form, labels, weight, groups)
+
+
+def _check_whole(whole: Batch) -> None:
+    rows, found = len(whole.labels), inputs.leaves(whole.x)
+    counts = {path: count_rows(leaf) for path, leaf in found.items()}
+    if all(count is None for count in counts.values()):
+        raise ValueError(
+            f"x is {describe(whole.x)}, which cannot be cut into batches. Pass a loader, or a "
+            "list of batches: fit([(x, labels)])."
+        )
+    for path, count in counts.items():
+        if count not in (None, rows):
+            raise ValueError(
+                f"x{path} has {count} rows, and the labels {rows}. Pass as many labels as rows, "
+                "or a loader without labels."
+            )
+    if whole.weight is not None and count_rows(whole.weight) != rows:
+        raise ValueError(f"x has {rows} rows. Pass as many labels, and weights if any.")
+    if rows >= ROWS_TO_RULE_OUT_CHANCE and (name := _copy_of_labels(whole)) is not None:
+        raise ValueError(
+            f"x holds the labels, under {name!r}, where the models and the gate would see them. "
+            f"Drop that entry, or build the ensemble with label_key={name!r}."
+        )
+
+
+def _copy_of_labels(whole: Batch) -> str | None:
+    named = whole.x if isinstance(whole.x, dict) else {}
+    if isinstance(whole.x, Table):
+        named = dict(zip(whole.x.columns, whole.x.numbers.T, strict=True))
+    for name, values in named.items():
+        if isinstance(values, Tensor) and values.shape == whole.labels.shape:
+            labels = to_array(whole.labels)
+            if labels.dtype.kind in "biuf" and np.array_equal(to_array(values), labels):
+                return name
+    return None
+
+
+def _take(whole: Batch, rows: slice) -> Batch:
+    weight, groups = (None if part is None else part[rows] for part in (whole.weight, whole.groups))
+    return Batch(inputs.take_rows(whole.x, rows), whole.form, whole.labels[rows], weight, groups)

@@ -1,101 +1,239 @@
 """Frozen base models under a supporting hyperplane head."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..errors import NotFittedError
+from ..errors import NotFittedError, StateError
 from ..explanation import Explanation
-from ..layer import SupportingHyperplaneLayer
-from ..layer.inputs import as_tensor, embed
-from ..saving import check_shapes, read_header, write_header
-from ..shards import Shards
-from . import base_models as bases
-from .batches import class_targets, join_rows, split_rows
+from ..fitted import check_state, device_of
+from ..head import KINDS, SHMHead
+from ..layer import SupportingHyperplaneLayer, fit_embedded
+from ..saving import HEADER, check_shapes, read_header, write_header
+from . import auto, plain, queries
+from .base_models import Pool, is_estimator
+from .batches import Batch, Batches, labelled_batches, require_fixed_order
+from .classes import labels_at
+from .inputs import LABELS_KEY
+from .schema import Schema
+
+IGNORE_INDEX = -100  # as in `CrossEntropyLoss`
 
 
 class SHMEnsemble(nn.Module):
     """Stack torch modules, fitted scikit-learn models and functions.
 
-    Each base model's output enters the head as 2p - 1. With more than two classes the head has
-    one task for each, which sees that class's column of every model.
-
     Fit on rows that the base models did not train on. Otherwise the head learns to trust the
     model that has memorised most.
 
+    x may be a tensor, a dict (modules get keyword arguments), a tuple of inputs, a list of strings
+    or other objects, or a frame. Wherever x goes, a loader of batches may go too.
+
     Args:
         base_models: A list, or a dict of names. Modules are frozen in place: eval mode, and no
-            parameter gradients. Each gives one logit or probability for each class in sorted
-            order, or only the second's for two classes. scikit-learn models get x flattened.
-        head: A `SupportingHyperplaneLayer`, by default a new one.
+            parameter gradients. Each gives one logit or probability for each class, or only the
+            second's for two classes.
+        head: "auto" or an `SHMHead`, which tunes itself and gives calibrated logits. None or a
+            `SupportingHyperplaneLayer` is the plain layer: one untuned task for each class, on
+            outputs as 2p - 1, which gives margins and can be trained through.
         gate_features: What gates the head in place of x: a module or function of x, or the path
             of a layer inside a base model, such as "cnn.pool".
-        output_kinds: "logit" or "probability" under a model's name. By default, outputs are taken
-            as probabilities if they look like them on all rows of the fit.
+        output_kinds: "logit" or "probability" under a model's name; for "auto" also
+            "log_probability" or "score". By default, inferred from the rows of the fit.
+        preprocess: Under a model's name, a tokenizer, module or function that makes that model's
+            input from x.
+        label_key: Where dicts and frames hold the labels. No model or gate sees that entry.
+        ignore_index: Under "auto", the label of a row, pixel or token that is to be left out.
 
     Shape:
-        x (N, *), labels (N,). Margins (N,) for two classes, positive for the second; else (N, K).
+        Under "auto", the logits have the shape of a base model's output, and the labels the shape
+        that `CrossEntropyLoss` or `BCEWithLogitsLoss` takes with it. Under the plain layer, labels
+        are (N,), and margins (N,) for two classes, positive for the second, or else (N, K).
 
     Example:
         >>> x = torch.randn(100, 3)
-        >>> ensemble = SHMEnsemble([nn.Linear(3, 1), lambda x: x[:, 0]]).fit(x, x[:, 0] > 0)
-        >>> ensemble(x).shape
-        torch.Size([100])
+        >>> ensemble = SHMEnsemble([nn.Linear(3, 3), lambda x: x], "auto").fit(x, x.argmax(1))
+        >>> ensemble.predict_proba(x).shape
+        torch.Size([100, 3])
     """
+
+    head: SHMHead | SupportingHyperplaneLayer
 
     def __init__(
         self,
         base_models: Sequence[Any] | Mapping[str, Any],
-        head: SupportingHyperplaneLayer | None = None,
+        head: Literal["auto"] | SHMHead | SupportingHyperplaneLayer | None = None,
         *,
-        gate_features: str | Callable[[Tensor], Tensor] | None = None,
+        gate_features: str | Callable[..., Any] | None = None,
         output_kinds: Mapping[str, str] | None = None,
+        preprocess: Mapping[str, Callable[..., Any]] | None = None,
+        label_key: str = LABELS_KEY,
+        ignore_index: int | None = IGNORE_INDEX,
     ) -> None:
         super().__init__()
-        if isinstance(base_models, Mapping | nn.ModuleDict):
-            models = dict(base_models.items())
-        else:
-            models = {f"model{index}": model for index, model in enumerate(base_models)}
-        if not models:
-            raise ValueError("base_models is empty. Pass at least one model.")
-        for name, model in models.items():
-            if (
-                not isinstance(name, str)
-                or "." in name
-                or not (callable(model) or bases.is_estimator(model))
-            ):
-                raise ValueError(
-                    f"Base model {name!r} must be a module, a fitted scikit-learn model or a "
-                    "function, under a name without dots."
-                )
+        models = _name_models(base_models)
         self.names = list(models)
-        self.base_models = nn.ModuleDict(
-            {n: m for n, m in models.items() if isinstance(m, nn.Module)}
-        )
-        self._other_models = {n: m for n, m in models.items() if n not in self.base_models}
-        self.head = SupportingHyperplaneLayer() if head is None else head
+        self.base_models, self._other_models = _split_modules(models)
+        self.head = _make_head(head)
         self.gate_features, self.output_kinds = gate_features, dict(output_kinds or {})
-        for name, kind in self.output_kinds.items():
-            if name not in models or kind not in bases.KINDS:
-                raise ValueError(
-                    f"output_kinds must map names among {self.names} to one of {bases.KINDS}, but "
-                    f"has {name!r}: {kind!r}."
-                )
-        self._tap()  # a wrong path fails now
+        self.label_key, self.ignore_index = label_key, ignore_index
+        self._check_options(preprocess or {})
+        self.preprocess, self._other_preprocess = _split_modules(preprocess or {})
 
-        self.classes: list[Any] = []
-        self._kinds: list[str] = []
+        self._schema = Schema()
         self._unfrozen: set[str] = set()
         self.base_models.requires_grad_(False)
+        self.preprocess.requires_grad_(False)
         self.train()
         self.register_load_state_dict_pre_hook(_load_header)
+
+    @property
+    def classes(self) -> list[Any]:
+        """The class of each column; empty before a fit."""
+        return self._schema.classes
+
+    @classes.setter
+    def classes(self, classes: Sequence[Any]) -> None:
+        self._schema = replace(self._schema, classes=list(classes))
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the ensemble holds a fit, from `fit` or from `load_state_dict`."""
+        return bool(self.classes) and self.head.is_fitted
+
+    def fit(
+        self,
+        x: Any,
+        labels: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        splits: Iterable[Any] | None = None,
+        classes: Sequence[Any] | None = None,
+        max_positions: int = auto.MAX_POSITIONS,
+        batch_size: int = 1024,
+        verbose: bool = False,
+    ) -> Self:
+        """Fit the head on whole data, or on a loader. If that fails, the earlier fit stays.
+
+        A loader's batches are (x, labels), (x, labels, weights), or dicts with the labels under
+        `label_key` and perhaps "sample_weight" and "groups". The models run in eval mode, a batch
+        at a time, and only their outputs and the gate's features are kept.
+
+        Args:
+            groups: For "auto": rows of one group stay in one fold of the head's search.
+            splits: For "auto": those folds, as (train, test) pairs of row indices.
+            classes: For "auto": the class of each column of the models' outputs. By default,
+                integer labels are column numbers, and other labels are in sorted order.
+            max_positions: With a label for each pixel or token, how many are sampled.
+            batch_size: For whole data.
+            verbose: Show progress bars.
+        """
+        if groups is not None or splits is not None or classes is not None:
+            self._require_auto("groups, splits and classes")
+        if groups is not None or splits is not None:
+            require_fixed_order(x)
+        if max_positions < 1:
+            raise ValueError(f"max_positions must be at least 1, but is {max_positions}.")
+        batches = labelled_batches(x, labels, sample_weight, self.label_key, batch_size)
+        items = _with_progress(batches) if verbose else batches.items
+        with torch.no_grad(), self._evaluating():
+            if isinstance(self.head, SHMHead):
+                seed = self.head.random_state
+                request = auto.Request(
+                    self.ignore_index, groups, splits, classes, max_positions, seed
+                )
+                found = auto.collect(self._pool(), items, request)
+                schema = auto.fit(self.head, found, self.names, verbose)
+            else:
+                rows = plain.collect(self._pool(), self.head, items, batches.rows, embedded=True)
+                fit_embedded(self.head, rows.features, rows.y, rows.targets, rows.weight)
+                schema = rows.schema
+        self._schema = schema
+        return self
+
+    def forward(self, x: Any) -> Tensor:
+        """Calibrated logits under "auto", and margins under the plain layer."""
+        return self._answer(self._scores, x)
+
+    def predict_proba(self, x: Any) -> Tensor:
+        """Probabilities, in the shape of the logits. Needs the "auto" head."""
+        head = self._require_auto("Probabilities")
+
+        def probabilities(batch: Any) -> Tensor:
+            features, scores, leading = auto.head_inputs(self._pool(), self._schema, batch)
+            return self._schema.layout.restore(head.predict_proba(features, scores), leading)
+
+        return self._answer(probabilities, x)
+
+    def predict(self, x: Any) -> Any:
+        """The likeliest labels: a tensor, or an array if they are text. 0 or 1 for multilabel."""
+        with torch.no_grad():
+            scores = self(x)
+        is_auto = isinstance(self.head, SHMHead)
+        index = auto.choose(scores, self._schema) if is_auto else plain.choose(scores)
+        return index if self._schema.layout.multilabel else labels_at(index, self.classes)
+
+    def explain(self, x: Any) -> Explanation:
+        """Each model's weight and contribution, in the shape of `forward` with a last dimension
+        for the models."""
+        return self._answer(self._explain, x)
+
+    def solve(
+        self, x: Any, labels: Any = None, sample_weight: Any = None
+    ) -> Callable[[Any], Tensor]:
+        """Fit on a support set and keep no state. Returns the function that `forward` would be.
+
+        Under the plain layer that is differentiable through the solve. The "auto" head's search is
+        not, so it refuses a support set that needs gradients.
+        """
+        batches = labelled_batches(x, labels, sample_weight, self.label_key, size=None)
+        if isinstance(self.head, SHMHead):
+            request = auto.Request(self.ignore_index, seed=self.head.random_state)
+            found = auto.collect(self._pool(), batches.items, request)
+            auto.require_no_gradient(found)
+            head = copy.deepcopy(self.head).requires_grad_(False)
+            schema = auto.fit(head, found, self.names)
+
+            def answer(batch: Any) -> Tensor:
+                return auto.logits(self._pool(), head, schema, batch)
+
+        else:
+            layer, kinds = self.head, self._schema.kinds or None
+            rows = plain.collect(
+                self._pool(), layer, batches.items, batches.rows, embedded=False, kinds=kinds
+            )
+            features, schema = plain.per_class(rows.features, rows.y), rows.schema
+            solution = layer.solve(features, rows.y, rows.targets, rows.weight)
+
+            def answer(batch: Any) -> Tensor:
+                margins = solution(*plain.layer_inputs(self._pool(), layer, schema, batch))
+                return plain.rows_first(margins)
+
+        return lambda query: queries.answer(answer, query, schema.form, self.label_key)
+
+    def primal_loss(self, x: Any, labels: Any = None, sample_weight: Any = None) -> Tensor:
+        """The plain layer's `primal_loss`, summed over the classes."""
+        if isinstance(self.head, SHMHead):
+            raise ValueError(
+                'The "auto" head blends several machines, so it has no primal loss. Fine-tune it '
+                "with a loss on its logits, such as cross_entropy(ensemble(x), labels)."
+            )
+        self._require_fit()
+        form = self._schema.form
+        losses = []
+        for batch in labelled_batches(x, labels, sample_weight, self.label_key, None, form).items:
+            features, y = plain.layer_inputs(self._pool(), self.head, self._schema, batch.x)
+            _, targets = plain.class_targets(batch.labels, y, self.classes)
+            losses.append(self.head.primal_loss(features, y, targets, batch.weight).sum())
+        return torch.stack(losses).sum()
 
     def unfreeze(self, *names: str | int) -> Self:
         """Let these base modules, by name or position, train along with the rest."""
@@ -105,104 +243,131 @@ class SHMEnsemble(nn.Module):
                 raise ValueError(
                     f"{name!r} is not among the torch modules {list(self.base_models)}."
                 )
-            self.base_models[name].requires_grad_(True).train(self.training)
+            for modules in (self.base_models, self.preprocess):
+                if name in modules:
+                    modules[name].requires_grad_(True).train(self.training)
             self._unfrozen.add(name)
         return self
+
+    # What `nn.Module` lets a subclass override.
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         self._keep_frozen()
         return self
 
-    def fit(
-        self,
-        x: Tensor | Iterable[Sequence[Tensor]],
-        labels: Any = None,
-        sample_weight: Tensor | None = None,
-        *,
-        batch_size: int = 1024,
-        verbose: bool = False,
-    ) -> Self:
-        """Fit the head on tensors, or on a loader's batches of (x, labels) or (x, labels, weights).
-
-        The models run in eval mode, a batch at a time. Only their outputs and the gate's features
-        are kept. `verbose` shows a progress bar.
-        """
-        if isinstance(x, Tensor | np.ndarray):
-            batches: Iterable[Any] = split_rows(x, labels, sample_weight, batch_size)
-        elif labels is None and sample_weight is None:
-            batches = x
-        else:
-            raise ValueError("With a loader, labels and weights come from its batches.")
-        with torch.no_grad(), self._evaluating():
-            bar = tqdm(batches, "Base models", unit="batch") if verbose else batches
-            features, raw, labels, weight = self._collect(bar)
-            classes, targets = class_targets(labels, features)
-            y, kinds = self._scale(raw, classes, features, None)
-            options = self.head._options()
-            if isinstance(options.gate, nn.Module):  # `_collect` has run it already
-                options = replace(options, gate="linear")
-            self.head._fit(options, features, y, targets, weight, Shards())
-        self.classes, self._kinds = classes, kinds
-        return self
-
-    def solve(
-        self, x: Tensor, labels: Any, sample_weight: Tensor | None = None
-    ) -> Callable[[Tensor], Tensor]:
-        """Solve on a support set and keep no state. Returns the function from queries to margins,
-        which is differentiable through the solve."""
-        features, raw = self._run(x)
-        classes, targets = class_targets(labels, features)
-        y, kinds = self._scale(raw, classes, features, self._kinds or None)
-        solution = self.head.solve(_per_class(features, y), y, targets, sample_weight)
-        return lambda query: solution(*self._head_inputs(query, classes, kinds)).movedim(0, -1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        """The margins under the stored fit."""
-        return self.head(*self._fitted_inputs(x)).movedim(0, -1)
-
-    def predict(self, x: Tensor) -> Any:
-        """The labels of largest margin: a tensor, or an array if they are text."""
-        with torch.no_grad():
-            margins = self(x)
-        index = (margins > 0).long() if margins.ndim == 1 else margins.argmax(1)
-        if isinstance(self.classes[0], str):
-            return np.array(self.classes)[index.cpu().numpy()]
-        return torch.tensor(self.classes, device=index.device)[index]
-
-    def explain(self, x: Tensor) -> Explanation:
-        """Each model's weight and contribution, of shape (N, models) or (N, K, models)."""
-        features, y = self._fitted_inputs(x)
-        found = self.head.explain(features, y, self.names)
-        if y.ndim == 2:
-            return found
-        parts = found.weights, found.contributions, found.offset
-        return Explanation(self.names, *(part.transpose(0, 1) for part in parts))
-
-    def primal_loss(self, x: Tensor, labels: Any, sample_weight: Tensor | None = None) -> Tensor:
-        """The head's `primal_loss`, summed over the classes."""
-        features, y = self._fitted_inputs(x)
-        _, targets = class_targets(labels, y, self.classes)
-        return self.head.primal_loss(features, y, targets, sample_weight).sum()
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self.head.requires_grad_(requires_grad)  # it remembers this for a later fit
+        return super().requires_grad_(requires_grad)
 
     def get_extra_state(self) -> Tensor:
-        return write_header(self._saved_options(), classes=self.classes, kinds=self._kinds)
+        return write_header(self._saved_options(), **self._schema.to_json())
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: `_load_header` reads the header."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_schema" in state:
+            super().__setstate__(state)
+            return
+        schema = Schema(state.pop("classes"), state.pop("_kinds"))  # format 1
+        super().__setstate__(state)
+        self._schema, self.label_key, self.ignore_index = schema, LABELS_KEY, IGNORE_INDEX
+        self.preprocess, self._other_preprocess = _split_modules({})
+
+    # Answers for one batch.
+
+    def _answer(self, function: Callable[[Any], Any], x: Any) -> Any:
+        self._require_fit()
+        return queries.answer(function, x, self._schema.form, self.label_key)
+
+    def _scores(self, x: Any) -> Tensor:
+        if isinstance(self.head, SHMHead):
+            return auto.logits(self._pool(), self.head, self._schema, x)
+        features, y = plain.layer_inputs(self._pool(), self.head, self._schema, x)
+        return plain.rows_first(self.head(features, y))
+
+    def _explain(self, x: Any) -> Explanation:
+        if isinstance(self.head, SHMHead):
+            return auto.explain(self._pool(), self.head, self._schema, x)
+        return plain.explain(self._pool(), self.head, self._schema, x)
+
+    # Checks, and the models' upkeep.
+
+    def _require_fit(self) -> None:
+        if not self.classes:
+            raise NotFittedError(
+                "This ensemble is not fitted. Call fit() or load_state_dict() first."
+            )
+
+    def _require_auto(self, subject: str) -> SHMHead:
+        if not isinstance(self.head, SHMHead):
+            raise ValueError(
+                f"{subject} need the self-tuning head: {plain.AUTO}. The plain layer has no "
+                "search, and its margins are not calibrated."
+            )
+        return self.head
+
+    def _check_options(self, preprocess: Any) -> None:
+        kinds = KINDS if isinstance(self.head, SHMHead) else plain.KINDS
+        for name, kind in self.output_kinds.items():
+            if name not in self.names or kind not in kinds:
+                more = "" if kinds == KINDS else f" {plain.AUTO} takes {KINDS}."
+                raise ValueError(
+                    f"output_kinds must map names among {self.names} to one of {kinds}, but has "
+                    f"{name!r}: {kind!r}.{more}"
+                )
+        if not isinstance(preprocess, Mapping | nn.ModuleDict) or not all(
+            name in self.names and callable(function) for name, function in preprocess.items()
+        ):
+            raise ValueError(
+                f"preprocess must be a dict from names among {self.names} to tokenizers, modules "
+                "or functions."
+            )
+        if not (isinstance(self.gate_features, str | None) or callable(self.gate_features)):
+            raise ValueError("gate_features must be a layer's path, or a module or function of x.")
+        self._tap()
 
     def _saved_options(self) -> dict[str, Any]:
         features = self.gate_features
         return {
             "names": self.names,
+            "head": "auto" if isinstance(self.head, SHMHead) else None,
             "gate_features": "<callable>" if callable(features) else features,
+            "preprocess": sorted([*self.preprocess, *self._other_preprocess]),
         }
 
-    def _model(self, name: str) -> Any:
-        return self.base_models[name] if name in self.base_models else self._other_models[name]
+    def _pool(self) -> Pool:
+        self._keep_frozen()  # a user or a shared submodule may have switched one on
+        models = dict(self.base_models.items()) | self._other_models
+        kinds = dict(self.output_kinds)
+        of_head = self.head.output_kinds if isinstance(self.head, SHMHead) else None
+        if of_head is not None:
+            each = [of_head] * len(self.names) if isinstance(of_head, str) else of_head
+            kinds = {n: kind for n, kind in zip(self.names, each, strict=False) if kind} | kinds
+        return Pool(
+            {name: models[name] for name in self.names},
+            dict(self.preprocess.items()) | self._other_preprocess,
+            self.gate_features,
+            self._tap(),
+            kinds,
+            self.label_key,
+            self._device(),
+        )
+
+    def _device(self) -> torch.device | None:
+        """Where the base modules are, or where `.to()` or a fit has put the rest. None if nothing
+        has left the CPU and there are no such modules: the data then decide."""
+        if torch.compiler.is_compiling():
+            return None
+        for parameter in self.base_models.parameters():
+            if not parameter.is_meta:
+                return parameter.device
+        devices = chain([device_of(self.head)], (held.device for held in self.parameters()))
+        return next((device for device in devices if device.type not in ("cpu", "meta")), None)
 
     def _keep_frozen(self) -> None:
-        for name, module in self.base_models.items():
+        for name, module in chain(self.base_models.items(), self.preprocess.items()):
             if name not in self._unfrozen and any(part.training for part in module.modules()):
                 module.eval()
 
@@ -223,81 +388,60 @@ class SHMEnsemble(nn.Module):
             return self.base_models.get_submodule(self.gate_features)
         except AttributeError:
             paths = [path for path, _ in self.base_models.named_modules() if path]
+            paths.sort(key=lambda path: path.count("."))
             raise ValueError(
                 f"gate_features={self.gate_features!r} is no layer of a base model. Some that "
                 f"are: {paths[:20]}."
             ) from None
 
-    def _run(self, x: Any) -> tuple[Tensor, list[Any]]:
-        """The head's x, and each model's raw output."""
-        x = as_tensor("x", x)
-        self._keep_frozen()  # a user or a shared submodule may have switched one on
-        with bases.tapped(self._tap()) as seen:
-            raw = [bases.run(name, self._model(name), x) for name in self.names]
-        if callable(self.gate_features):
-            x = self.gate_features(x)
-        elif self.gate_features is not None:
-            if not seen:
-                raise ValueError(
-                    f"gate_features={self.gate_features!r} names a layer that never ran."
-                )
-            x = seen[-1]
-        return x[..., None].flatten(1) if isinstance(self.head.gate, str) else x, raw
 
-    def _collect(self, batches: Iterable[Any]) -> tuple[Tensor, list[Any], Any, Any]:
-        """Embedded features, raw outputs, labels and weights, each joined over the batches."""
-        held = next(chain(self.base_models.parameters(), self.parameters()), None)
-        rows = []
-        for batch in batches:
-            if not isinstance(batch, list | tuple) or len(batch) not in (2, 3):
-                raise ValueError("Each batch must be (x, labels) or (x, labels, weights).")
-            x = as_tensor("x", batch[0])
-            features, raw = self._run(x if held is None else x.to(held.device))
-            rows.append([embed(self.head.gate, features, 0), *raw, *batch[1:]])
-        if not rows:
-            raise ValueError("There are no rows to fit on.")
-        device = rows[0][0].device
-        features, *rest = (join_rows(part, device) for part in zip(*rows, strict=True))
-        labels, weight = [*rest[len(self.names) :], None][:2]
-        return features, rest[: len(self.names)], labels, weight
-
-    def _scale(
-        self, raw: list[Any], classes: list[Any], like: Tensor, kinds: list[str] | None
-    ) -> tuple[Tensor, list[str]]:
-        """y, of shape (N, models) or (K, N, models), and the kind of each model's output."""
-        columns, used = [], []
-        for index, (name, output) in enumerate(zip(self.names, raw, strict=True)):
-            model = self._model(name)
-            scores = bases.as_scores(name, model, output, classes, like)
-            kind = kinds[index] if kinds else self.output_kinds.get(name)
-            used.append(kind or bases.infer_kind(name, model, scores))
-            columns.append(bases.common_scale(name, scores, used[-1]).T)
-        return torch.stack(columns, -1).squeeze(0), used
-
-    def _head_inputs(
-        self, x: Tensor, classes: list[Any], kinds: list[str]
-    ) -> tuple[Tensor, Tensor]:
-        features, raw = self._run(x)
-        y, _ = self._scale(raw, classes, features, kinds)
-        return _per_class(features, y), y
-
-    def _fitted_inputs(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.classes:
-            raise NotFittedError(
-                "This ensemble is not fitted. Call fit() or load_state_dict() first."
+def _name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(base_models, Mapping | nn.ModuleDict):
+        models = dict(base_models.items())
+    else:
+        models = {f"model{index}": model for index, model in enumerate(base_models)}
+    if not models:
+        raise ValueError("base_models is empty. Pass at least one model.")
+    for name, model in models.items():
+        if not isinstance(name, str) or "." in name or not (callable(model) or is_estimator(model)):
+            raise ValueError(
+                f"Base model {name!r} must be a module, a fitted scikit-learn model or a "
+                "function, under a name without dots."
             )
-        return self._head_inputs(x, self.classes, self._kinds)
+    return models
 
 
-def _per_class(features: Tensor, y: Tensor) -> Tensor:
-    return features[None] if y.ndim == 3 else features
+def _split_modules(named: Mapping[str, Any]) -> tuple[nn.ModuleDict, dict[str, Any]]:
+    """The modules, which follow `.to()` and are saved, and the rest."""
+    modules = {name: value for name, value in named.items() if isinstance(value, nn.Module)}
+    others = {name: value for name, value in named.items() if name not in modules}
+    return nn.ModuleDict(modules), others
+
+
+def _make_head(head: Any) -> SHMHead | SupportingHyperplaneLayer:
+    if isinstance(head, SHMHead | SupportingHyperplaneLayer):
+        return head
+    if head not in (None, "auto"):
+        raise ValueError(
+            f'head must be "auto", an SHMHead, a SupportingHyperplaneLayer or None, not {head!r}.'
+        )
+    return SupportingHyperplaneLayer() if head is None else SHMHead()
+
+
+def _with_progress(batches: Batches) -> Iterable[Batch]:
+    return tqdm(batches.items, "Base models", batches.count, unit="batch")
 
 
 def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Check all headers before anything is loaded, so that a refused state changes nothing."""
-    if not any(key.startswith(prefix + "head.") for key in saved):
-        return  # a partial load, such as of base weights alone
-    header = read_header(saved.get(prefix + "_extra_state"), ensemble._saved_options())
-    ensemble.head._check_saved(saved, prefix + "head.")
-    check_shapes(ensemble.base_models.state_dict(prefix=prefix + "base_models."), saved)
-    ensemble.classes, ensemble._kinds = header["classes"], header["kinds"]
+    header = None
+    if prefix + "head." + HEADER in saved and prefix + HEADER in saved:
+        header = read_header(saved[prefix + HEADER], ensemble._saved_options())
+        if "head" not in header["options"] and isinstance(ensemble.head, SHMHead):  # format 1
+            raise StateError("The state was saved with the plain layer. Build with head=None.")
+    replaces_fit = check_state(ensemble.head, saved, prefix + "head.")
+    for name, module in ensemble.named_children():
+        if module is not ensemble.head:
+            check_shapes(module.state_dict(prefix=f"{prefix}{name}."), saved)
+    if replaces_fit:  # and not, say, a load of base weights alone
+        ensemble._schema = Schema.from_json(header or read_header(None, {}))

@@ -1,0 +1,74 @@
+"""How the labels line up with a model's output: one for each row, label, pixel or token."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A *position* is what has a label of its own within a row: a pixel or a token."""
+
+    position_dims: int = 0  # 2 for pixels, 1 for tokens, 0 for a label for each row
+    class_axis: int = -1  # 1 or -1, in the outputs that have one
+    bare: bool = False  # two classes, and a result without a class axis
+    multilabel: bool = False
+
+    def classes_last(self, name: str, output: Tensor) -> Tensor:
+        """An output as (N, positions..., columns)."""
+        if output.ndim == self.position_dims + 1:
+            return output[..., None]
+        if output.ndim != self.position_dims + 2:
+            raise ValueError(
+                f"Base model {name!r} returned shape {tuple(output.shape)}, but the labels need "
+                f"{self.position_dims + 2} dimensions. Wrap it in a function that reshapes this."
+            )
+        return output.movedim(self.class_axis, -1)
+
+    def labels_last(self, labels: np.ndarray) -> np.ndarray:
+        """Labels as (N, positions...), with a last axis of labels if there are several."""
+        if labels.ndim == self.position_dims + 2:
+            labels = np.moveaxis(labels, self.class_axis, -1)
+            if labels.shape[-1] == 1:
+                return labels[..., 0]
+        return labels
+
+    def restore(self, values: Tensor, leading: list[int], trailing: int = 0) -> Tensor:
+        """The head's (rows, [columns], trailing...) in the shape of a model's output."""
+        values = values.unflatten(0, leading)
+        has_columns = values.ndim > len(leading) + trailing
+        if self.bare:
+            return values
+        values = values if has_columns else values.unsqueeze(len(leading))
+        return values.movedim(len(leading), 1) if self.class_axis == 1 else values
+
+
+def find_layout(
+    labels: tuple[int, ...], outputs: dict[str, Any], token_shapes: list[tuple[int, ...]]
+) -> Layout:
+    """From the shapes of a batch's labels, outputs and token ids."""
+    shapes = {name: tuple(out.shape) for name, out in outputs.items() if isinstance(out, Tensor)}
+    if not shapes:
+        return Layout(multilabel=len(labels) == 2 and labels[1] > 1)
+    name = max(shapes, key=lambda name: (np.prod(shapes[name]), len(shapes[name])))
+    output, target = shapes[name][1:], labels[1:]
+    if target[:1] == (1,) and len(target) >= len(output):  # labels with a channel of their own
+        target = target[1:]
+    class_axis = 1 if len(output) > 2 else -1
+
+    if output == target:
+        if len(output) == 1 and labels not in token_shapes:
+            return Layout(multilabel=True)
+        if len(output) > 2:
+            return Layout(len(output) - 1, class_axis, multilabel=True)
+        return Layout(len(output), bare=True)
+    for axis in (class_axis, -class_axis):
+        if (output[1:] if axis == 1 else output[:-1]) == target and output:
+            return Layout(len(target), axis)
+    raise ValueError(
+        f"Base model {name!r} returned shape {shapes[name]}, which does not go with labels of "
+        f"shape {labels}. Outputs (N, K) take labels (N,), or (N, K) of 0/1; (N, K, H, W) take "
+        "(N, H, W); (N, L, K) take (N, L). Wrap the model in a function that pools or resizes."
+    )

@@ -1,0 +1,40 @@
+"""Find the tensor in what a model or a layer returns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# The names that transformers and torchvision use, in the order of our preference.
+SCORE_NAMES = ("logits", "out")
+FEATURE_NAMES = ("pooler_output", "last_hidden_state", *SCORE_NAMES)
+
+
+def find_tensor(output: Any, names: tuple[str, ...]) -> Tensor | None:
+    """The output itself, its entry under one of `names`, its only tensor if it is a dict, or
+    its first if it is a tuple. A single number, such as a loss, does not count."""
+    if isinstance(output, Tensor):
+        return output
+    for name in names:
+        entry = output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
+        if entry is not None:
+            return find_tensor(entry, names)
+    if isinstance(output, Mapping):
+        found = [value for value in output.values() if _has_rows(value)]
+        return find_tensor(found[0], names) if len(found) == 1 else None
+    if isinstance(output, tuple | list):
+        for entry in output:
+            if _has_rows(entry):
+                return find_tensor(entry, names)
+    if isinstance(output, list) or hasattr(output, "__array__"):
+        try:
+            return torch.from_numpy(np.array(output))
+        except (TypeError, ValueError):
+            return None
+    return None
+
+
+def _has_rows(value: Any) -> bool:
+    return isinstance(value, Tensor | np.ndarray) and value.ndim > 0

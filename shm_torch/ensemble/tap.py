@@ -1,0 +1,58 @@
+"""Listen to a layer inside a base model, and leave the model as it was."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+from .outputs import FEATURE_NAMES, find_tensor
+
+
+@contextmanager
+def tapped(layer: nn.Module | None) -> Iterator[list[Any]]:
+    """Collect what `layer` returns in this thread: its tensor, if it has a clear one."""
+    seen: list[Any] = []
+    if layer is None:
+        yield seen
+        return
+    thread = None if torch.compiler.is_compiling() else threading.get_ident()
+
+    def keep(output: Any) -> None:
+        if thread is None or thread == threading.get_ident():
+            found = find_tensor(output, FEATURE_NAMES)
+            seen.append(output if found is None else found.clone())  # the next may work in place
+
+    stop = _wrap_forward(layer, keep) if _exporting_strictly() else _add_hook(layer, keep)
+    try:
+        yield seen
+    finally:
+        stop()
+
+
+def _exporting_strictly() -> bool:
+    if not torch.compiler.is_dynamo_compiling():
+        return False
+    return not hasattr(torch.compiler, "is_exporting") or torch.compiler.is_exporting()
+
+
+def _add_hook(layer: nn.Module, keep: Callable[[Any], None]) -> Callable[[], None]:
+    return layer.register_forward_hook(lambda _layer, _inputs, output: keep(output)).remove
+
+
+def _wrap_forward(layer: Any, keep: Callable[[Any], None]) -> Callable[[], None]:
+    """Strict export cannot trace the making of a hook, but it can trace this."""
+    forward = layer.forward
+
+    def listening(*args: Any, **kwargs: Any) -> Any:
+        output = forward(*args, **kwargs)
+        keep(output)
+        return output
+
+    def stop() -> None:
+        layer.forward = forward
+
+    layer.forward = listening
+    return stop

@@ -1,0 +1,83 @@
+"""Exported ensembles agree with the eager ones, at other batch sizes too."""
+
+import pytest
+import torch
+from ensemble.pools import HEADS, Text, head_of, normal, points, sentences
+from helpers import close, network
+from torch import nn
+
+from shm_torch import SHMEnsemble
+
+pytestmark = pytest.mark.filterwarnings("ignore:While compiling, we found certain side effects")
+
+
+def small(head, columns, features):
+    x, labels = points(max(columns, 2))
+    models = {name: network("cpu", 3, 4, columns, seed=len(name)) for name in ("a", "bb")}
+    forms = {"module": network("cpu", 3, 2).float(), "function": lambda x: x[:, :2].sin()}
+    ensemble = SHMEnsemble(models, head_of(head), gate_features=forms.get(features, features))
+    return ensemble.float().fit(x.float(), labels), x.float()
+
+
+def text(head):
+    ids, mask, labels = sentences()
+    batch = {"input_ids": ids, "attention_mask": mask}
+    ensemble = SHMEnsemble({"a": Text(0), "b": Text(1)}, head_of(head), gate_features="a.embed")
+    return ensemble.float().fit(batch, labels), batch
+
+
+def large_images():
+    images = normal(40, 3, 45, 40).float()
+    model = nn.Sequential(nn.AvgPool2d(40), nn.Flatten())
+    return SHMEnsemble([model], head_of("auto")).fit(images, model(images).argmax(1)), images
+
+
+def pixels():
+    images = normal(12, 3, 6, 5).float()
+    models = [nn.Identity(), nn.AvgPool2d(3, 1, 1)]
+    return SHMEnsemble(models, head_of("auto")).fit(images, images.argmax(1)), images
+
+
+def case(make, *arguments, quick=False):
+    name = "-".join(map(str, [make.__name__, *arguments]))
+    return pytest.param(make, arguments, id=name, marks=() if quick else pytest.mark.slow)
+
+
+CASES = [
+    *(
+        case(small, head, columns, features, quick=(columns, features) == (3, "a.1"))
+        for head in HEADS
+        for columns in (1, 2, 3)
+        for features in (None, "a.1", "module", "function")
+        if columns == 3 or features in (None, "a.1")
+    ),
+    *(case(text, head) for head in HEADS),
+    case(large_images),
+    case(pixels),
+]
+
+
+def first(x, rows):
+    return {key: value[:rows] for key, value in x.items()} if isinstance(x, dict) else x[:rows]
+
+
+@pytest.mark.parametrize(("make", "arguments"), CASES)
+def test_strict_export_and_onnx(make, arguments, tmp_path):
+    ensemble, x = make(*arguments)
+    rows = {0: torch.export.Dim("rows")}
+    shapes = (dict.fromkeys(x, rows) if isinstance(x, dict) else rows,)
+    program = torch.export.export(
+        ensemble.eval(), (first(x, 5),), dynamic_shapes=shapes, strict=True
+    )
+    for size in (1, 11):
+        close(program.module()(first(x, size)), ensemble(first(x, size)), 1e-5)
+
+    runtime = pytest.importorskip("onnxruntime")
+    path = str(tmp_path / "ensemble.onnx")
+    torch.onnx.export(ensemble, (first(x, 5),), path, kwargs={}, dynamic_shapes=shapes, dynamo=True)
+    session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    for size in (1, 11):
+        query = first(x, size)
+        values = query.values() if isinstance(query, dict) else [query]
+        feed = {i.name: v.numpy() for i, v in zip(session.get_inputs(), values, strict=True)}
+        close(session.run(None, feed)[0], ensemble(query), 1e-4)
