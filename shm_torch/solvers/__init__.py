@@ -49,7 +49,7 @@ def solve(problem: Problem, solver: str, hessian: Tensor | None = None) -> Answe
     fixed, found, result, status = as_constants(partial(_optimum, solver), problem, hessian)
 
     w, alpha = result.w, result.alpha
-    form, tensors = bilinear.split(problem.design, hessian, fixed.design.signs)
+    form, tensors = bilinear.split(problem.design, hessian, fixed.design)
     if differentiated(problem.upper, *tensors):
         face = Face(fixed, result, form, SOLVERS[solver].solve_face)
         w, alpha = attach(face, problem.upper, tensors)

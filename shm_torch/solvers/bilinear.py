@@ -74,11 +74,12 @@ class OfKronecker:
 class OfHessian:
     """The tensors are (H,). With F' alpha put in for w, only the bias is left of it."""
 
-    signs: Tensor
+    factor: Design
 
     def products(self, tensors: Tensors, w: Tensor, alpha: Tensor) -> Point:
-        balance = pad((self.signs * alpha).sum(1, keepdim=True), (w.shape[1] - 1, 0))
-        return balance, torch.bmm(alpha[:, None], tensors[0])[:, 0] + self.signs * w[:, -1:]
+        signs = self.factor.signs
+        balance = pad((signs * alpha).sum(1, keepdim=True), (w.shape[1] - 1, 0))
+        return balance, torch.bmm(alpha[:, None], tensors[0])[:, 0] + signs * w[:, -1:]
 
     def change(self, tensors: Tensors, tangents: Tensors, w: Tensor, alpha: Tensor) -> Point:
         return torch.zeros_like(w), torch.bmm(alpha[:, None], tangents[0])[:, 0]
@@ -87,10 +88,11 @@ class OfHessian:
         return (point[1][:, :, None] * adjoint[1][:, None],)
 
 
-def split(design: Design, hessian: Tensor | None, signs: Tensor) -> tuple[Bilinear, Tensors]:
-    """The form of a problem, and the tensors that derivatives flow through."""
+def split(design: Design, hessian: Tensor | None, fixed: Design) -> tuple[Bilinear, Tensors]:
+    """The form of a problem, and the tensors that derivatives flow through. `fixed` is `design`
+    as a constant."""
     if hessian is not None:
-        return OfHessian(signs), (hessian,)
+        return OfHessian(fixed), (hessian,)
     if isinstance(design, Kronecker):
-        return OfKronecker(signs), (design.left, design.right)
+        return OfKronecker(fixed.signs), (design.left, design.right)
     return OfDense(), (design.transposed,)

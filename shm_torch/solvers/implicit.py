@@ -39,6 +39,11 @@ class Face:
         return ~result.free & (2 * result.alpha > problem.upper) & ~problem.hard[:, None]
 
     def solve(self, stationarity: Tensor, margin: Tensor) -> Point:
+        if is_transformed(stationarity) or is_transformed(margin):  # by torch's older vmap
+            raise RuntimeError(
+                "A solve takes neither vectorize=True nor is_grads_batched=True. Leave them out, "
+                "or use torch.func.jacrev or torch.func.hessian."
+            )
         problem, free = self.problem, self.result.free
         # Without a free row the equality cannot respond, and `centre_bias` decides b.
         movable = problem.ridge.bool() | problem.shards.any(free.any(1, keepdim=True))
