@@ -70,12 +70,10 @@ def task_shape(rows: int, **shapes: tuple[int, ...]) -> torch.Size:
                 f"Mismatched shapes: {name} has leading shape {tuple(shape)}, but y has {rows} "
                 "rows. Pass x (..., N, m), y (..., N, Z), and labels and weights (..., N)."
             )
-    tasks = [shape[:-1] for shape in shapes.values() if len(shape) > 1]
-    if not in_graph() and len(set(tasks)) == 1:  # the general way is slow
-        return torch.Size(tasks[0])
-    try:
-        return torch.broadcast_shapes(*tasks)
-    except RuntimeError:
+    tasks = [shape[:-1] for shape in shapes.values()]
+    try:  # NumPy is many times faster, but knows no symbolic sizes
+        return torch.Size((torch if in_graph() else np).broadcast_shapes(*tasks))
+    except (RuntimeError, ValueError):
         found = ", ".join(f"{name} {tuple(shape[:-1])}" for name, shape in shapes.items())
         raise ValueError(f"Mismatched shapes: the task dimensions are {found}.") from None
 

@@ -1,7 +1,6 @@
 """Dataclasses whose tensors all lead with the task dimension."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -13,14 +12,14 @@ class Batch:
 
     def map(self: Any, function: Callable[..., Tensor], *others: Any) -> Any:
         """Apply `function` to each tensor, together with its counterparts in `others`."""
-        changes = {}
-        for name, value in vars(self).items():
-            counterparts = [getattr(other, name) for other in others]
+        fields = dict(vars(self))
+        for name, value in fields.items():
+            counterparts = [getattr(other, name) for other in others] if others else ()
             if isinstance(value, Tensor):
-                changes[name] = function(value, *counterparts)
+                fields[name] = function(value, *counterparts)
             elif isinstance(value, Batch):
-                changes[name] = value.map(function, *counterparts)
-        return replace(self, **changes)
+                fields[name] = value.map(function, *counterparts)
+        return type(self)(**fields)
 
     def select(self, tasks: Tensor) -> Self:
         """`tasks` are distinct indices in ascending order."""

@@ -63,7 +63,10 @@ class Dense(Batch):
 
     def norms(self) -> Tensor:
         """The Hessian's diagonal."""
-        return torch.linalg.vector_norm(self.transposed[:, :-1], dim=1).square()
+        features = self.transposed[:, :-1]
+        if features.stride(1) == 1:  # spares a temporary, but is slow across any other stride
+            return torch.linalg.vector_norm(features, dim=1).square()
+        return features.square().sum(1)
 
     def take(self, rows: Tensor) -> "Dense":
         return Dense(_take(self.transposed, rows))
