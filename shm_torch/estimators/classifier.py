@@ -1,24 +1,28 @@
 """The head alone, on base outputs that the caller already holds."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
-from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_array
 
 from ..explanation import Explanation
-from .base import MarginClassifier, check_weights, draw_seed
-from .columns import Column, from_series
-from .encoding import GateEncoder, is_frame, take_columns, take_rows
-from .folds import SEARCH_FOLDS, keep_rows, make_splits
-from .heads import Rows
-from .search import GATES, candidates, evaluate, search
+from ..legacy.estimators import explain_planes
+from ..saving import FORMAT
+from .base import MarginClassifier, draw_seed
+from .copies import find_originals, row_points
+from .folds import SEARCH_FOLDS, Folds, group_codes, is_count, keep_rows, make_splits
+from .head_calls import HeadRows, check_head_options, head_margins, head_parts, new_head
+from .inputs import Evidence, GateReport, InputEncoder
+from .inputs.tables import Table, is_frame, is_gap, take_columns, take_rows
+from .layout import Layout, find_layout
+from .targets import check_groups, check_weights, require_two_classes, weigh_classes
+
+PROBABILITY_SLACK = 1e-6  # of rounding, outside [0, 1]
 
 
 class SHMClassifier(MarginClassifier):
-    """A supporting hyperplane head on X = [base outputs | raw inputs].
+    """An `SHMHead` on X = [base outputs | raw inputs].
 
     That is the layout of `StackingClassifier(passthrough=True)`. The outputs must be out-of-fold.
 
@@ -27,23 +31,25 @@ class SHMClassifier(MarginClassifier):
     n_outputs : int, optional
         How many leading columns of X are base outputs. None means all, which leaves no gate.
     gate : {"auto", "linear", "rbf", "offset", "paper"}
-        "offset" is an RBF gate with more landmarks that moves the planes but does not turn them.
+        "offset" is an RBF gate that moves the planes but does not turn them.
     gate_strength, C : "auto" or float
         As in `SupportingHyperplaneLayer`. Each "auto" is searched by cross-validation, and the
         candidates are blended by their held-out margins.
     gate_features : columns or transformer, optional
-        Which of the raw inputs gate the head. By default, all that can be encoded.
+        Which of the raw inputs gate the head. By default, all that can be encoded and do not
+        follow the rows' order.
     layout : {"auto", "per_class", "shared"}
         For more than two classes, or labels. "per_class": each model has a column for each class,
         and a class sees only its own. "shared": every class sees all columns. "auto" takes the
         first if each model's columns add up to 1.
     cv : int, splitter or iterable of splits
-        The folds of the search. A number of folds is stratified and honours `groups`.
+        The folds of the search. A number gives stratified blocks of adjacent rows, and honours
+        `groups`.
     class_weight : dict or "balanced", optional
     random_state : int, RandomState or None
-        Seeds the folds and the landmarks.
+        Seeds the gates' landmarks.
     device : str or torch.device
-        Where to solve. The fitted estimator holds only arrays.
+        Where to solve. The fitted estimator lives on the CPU.
 
     Attributes
     ----------
@@ -53,6 +59,9 @@ class SHMClassifier(MarginClassifier):
         `blend_weight`.
     best_params_ : dict
         The candidate of largest weight.
+    gate_report_ : dict
+        Each input column's encoding, or why it was left out. It prints as a table.
+    head_ : SHMHead
     """
 
     def __init__(
@@ -89,54 +98,74 @@ class SHMClassifier(MarginClassifier):
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, classes: Any = None) -> None:
-        check_search_options(self)
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
+        check_head_options(self)
+        seed = draw_seed(self.random_state)
         outputs, inputs = self._split_columns(X, reset=True)
-        y = self._encode_labels(y, len(outputs), classes)
-        weight, seed = check_weights(sample_weight, len(y)), draw_seed(self.random_state)
-        if self.class_weight is not None:
-            labels = y if self._multilabel else self.classes_[y]
-            weight *= compute_sample_weight(self.class_weight, labels)
-        present = weight > 0
-        splits = keep_rows(make_splits(self.cv, outputs, y, groups, seed), present)
-        if not present.all():
-            kept = np.flatnonzero(present)
-            outputs, y, weight = outputs[kept], y[kept], weight[kept]
-            inputs = None if inputs is None else take_rows(inputs, kept)
-        if not self._multilabel and len(np.unique(y)) < 2:
-            raise ValueError("Only one class has rows of positive weight. Fit on two or more.")
-        if self.C == "auto":
-            weight /= weight.mean()  # the grid of C assumes weights of about 1
+        labels = self._encode_labels(outputs, y)
+        weight = check_weights(sample_weight, len(labels))
+        weight = weigh_classes(weight, self.class_weight, labels, self.classes_)
+        groups, kept = check_groups(groups, len(labels)), weight > 0
+        require_two_classes(labels[kept])
+        splits = None
+        if not is_count(self.cv):
+            splits = keep_rows(make_splits(self.cv, outputs, labels, groups), kept) or None
+        folds = Folds(splits, group_codes(groups, kept))
+        if not kept.all():
+            outputs, labels, weight = outputs[kept], labels[kept], weight[kept]
+            inputs = None if inputs is None else take_rows(inputs, np.flatnonzero(kept))
 
-        exclusive = not self._multilabel and len(self.classes_) > 2
-        targets = (np.arange(len(self.classes_))[:, None] if exclusive else 1) == y.T
-        targets = np.atleast_2d(targets)
-        self._learn_scale(outputs, len(targets))
-        self.encoder_ = None if inputs is None else GateEncoder(self.gate_features, seed)
-        x = outputs[:, :0] if self.encoder_ is None else self.encoder_.fit_transform(inputs, y)
-        if self.gate == "paper" and x.shape[1] == 0:
-            raise ValueError("gate='paper' needs raw inputs that vary. Use another gate.")
+        layout, classes = find_layout(self.layout, outputs, labels, self.classes_)
+        if len(classes) > len(self.classes_):
+            self.classes_, labels = classes, np.searchsorted(classes, self.classes_)[labels]
+        self.n_blocks_, self.class_columns_ = layout.block, layout.columns
+        scores = layout.arrange(outputs)
+        self.encoder_, x = None, outputs[:, :0]
+        if inputs is not None:
+            self.encoder_ = InputEncoder(self.gate_features, seed).choose(inputs)
+            originals = find_originals(row_points(inputs), labels)
+            evidence = Evidence(labels, scores, folds.numbers(labels, originals), originals, None)
+            x = self.encoder_.fit_transform(inputs, evidence)
+        self._fit_head(HeadRows(x, scores, _output_kinds(scores), labels, weight, folds), seed)
 
-        grid = candidates(self.gate, self.gate_strength, self.C, x.shape[1] > 0)
-        automatic = self.gate == self.gate_strength == self.C == "auto"
-        rows = Rows(x, self._scaled(outputs), targets, weight, exclusive)
-        self.members_, self.constant_, self.cv_results_ = search(
-            rows, splits, grid, automatic and self.n_blocks_ == len(targets), seed, self.device
-        )
-        order = self.cv_results_["mean_test_hinge_loss"], -self.cv_results_["blend_weight"]
-        self.best_params_ = grid[np.lexsort(order)[0]]
+    def _fit_encoded(self, rows: HeadRows, classes: Any) -> Self:
+        """For the stacker: as if fitted on the table [scores | x], but with no second encoding."""
+        self._format, self.classes_, self.column_labels_ = FORMAT, classes, None
+        self.n_features_in_ = rows.scores[0].size + rows.x.shape[1]
+        self.n_blocks_ = rows.scores.shape[2] if rows.scores.ndim == 3 else 1
+        self.class_columns_ = None
+        self.encoder_ = InputEncoder.of_encoded(rows.x) if rows.x.shape[1] else None
+        self._fit_head(rows, self.random_state)
+        return self
+
+    def _fit_head(self, rows: HeadRows, seed: int) -> None:
+        self.head_ = head = new_head(self, rows, seed)
+        self.cv_results_ = {
+            key: list(values) if key == "params" else np.array(values)
+            for key, values in head.cv_results.items()
+        }
+        self.best_params_ = dict(head.best_params)
+        self.gate_report_ = GateReport() if self.encoder_ is None else self.encoder_.report
+
+    def _margins(self, X: Any) -> np.ndarray:
+        return head_margins(self.head_, *self._encode(X))
 
     def _explain(self, X: Any) -> Explanation:
+        if self._format == 1:
+            parts = explain_planes(self, *self._split_columns(X, reset=False))
+        else:
+            parts = head_parts(self.head_, *self._encode(X))
+        models = parts[0].shape[-1]
+        names = [f"y{index}" for index in range(models)]
+        if hasattr(self, "feature_names_in_"):
+            outputs = self.feature_names_in_[: self.n_outputs]
+            names = outputs[:: len(outputs) // models].tolist()
+        return Explanation(names, *parts)
+
+    def _encode(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         outputs, inputs = self._split_columns(X, reset=False)
         x = outputs[:, :0] if self.encoder_ is None else self.encoder_.transform(inputs)
-        planes, scaled = evaluate(self.members_, self.constant_, x), self._scaled(outputs)
-        parts = [planes[..., :-1], planes[..., :-1] * scaled.swapaxes(0, 1), planes[..., -1]]
-        if len(self.constant_) == 1:
-            parts = [part[:, 0] for part in parts]
-        names = [f"y{index}" for index in range(scaled.shape[2])]
-        if hasattr(self, "feature_names_in_"):
-            names = self.feature_names_in_[: outputs.shape[1] : self.n_blocks_].tolist()
-        return Explanation(names, *parts)
+        return x, Layout(self.n_blocks_, self.class_columns_).arrange(outputs)
 
     def _split_columns(self, X: Any, reset: bool) -> tuple[np.ndarray, Any]:
         """The outputs as floats, and the raw inputs (or None) as they came."""
@@ -150,54 +179,30 @@ class SHMClassifier(MarginClassifier):
                 f"n_outputs must be an integer from 1 to n_features={width}, but is {count!r}. As "
                 "a final_estimator, count each base model's columns and pass passthrough=True."
             )
-        if is_frame(X):
-            columns = [from_series(take_columns(X, index)) for index in range(count)]
-        else:
-            block = X[:, :count].toarray() if sparse.issparse(X) else X[:, :count]
-            columns = [Column(*column) for column in enumerate(block.T)]
-        outputs = np.column_stack([column.numbers() for column in columns])
-        if not (finite := np.isfinite(outputs).all(0)).all():
-            raise ValueError(
-                f"Base output {columns[finite.argmin()].name!r} contains NaN or inf. Repair or "
-                "drop that model; only the raw inputs after the first n_outputs may be missing."
-            )
+        outputs = _read_outputs(Table(take_columns(X, slice(count))))
         return outputs, take_columns(X, slice(count, width)) if count < width else None
 
-    def _learn_scale(self, outputs: np.ndarray, tasks: int) -> None:
-        """Probabilities become 2p - 1, and other scores get a mean square of 1."""
-        divisible = outputs.shape[1] % tasks == 0
-        if self.layout not in ("auto", "per_class", "shared") or (
-            self.layout == "per_class" and not divisible
-        ):
-            raise ValueError(
-                f"layout must be 'auto', 'shared', or 'per_class' with a multiple of {tasks} "
-                f"outputs, but is {self.layout!r} with {outputs.shape[1]}."
-            )
-        per_class = self.layout == "per_class"
-        if self.layout == "auto" and divisible:
-            per_class = np.allclose(outputs.reshape(len(outputs), -1, tasks).sum(2), 1, atol=0.01)
-        self.n_blocks_ = tasks if per_class else 1
-        blocks = outputs.reshape(len(outputs), -1, self.n_blocks_)
-        low, high = blocks.min((0, 2)), blocks.max((0, 2))
-        probability = (low >= -1e-6) & (high <= 1 + 1e-6)
-        centre = np.where((low < 0) & (high > 0), 0, blocks.mean((0, 2)))
-        unit = np.sqrt(np.square(blocks - centre[:, None]).mean((0, 2)))
-        self.output_centre_ = np.where(probability, 0.5, centre)
-        self.output_unit_ = np.where(probability | (low == high), 0.5, unit)
 
-    def _scaled(self, outputs: np.ndarray) -> np.ndarray:
-        blocks = outputs.reshape(len(outputs), -1, self.n_blocks_).transpose(2, 0, 1)
-        return (blocks - self.output_centre_) / self.output_unit_
+def _output_kinds(scores: np.ndarray) -> list[str]:
+    """Outputs may be on any scale here, so what is no probability is not taken for a logit."""
+    inside = (np.abs(scores - 0.5) <= 0.5 + PROBABILITY_SLACK).reshape(*scores.shape[:2], -1)
+    return ["probability" if each else "score" for each in inside.all((0, 2))]
 
 
-def check_search_options(estimator: Any) -> None:
-    gates = ("auto", *GATES, "paper")
-    if estimator.gate not in gates:
-        raise ValueError(f"gate must be one of {gates}, but is {estimator.gate!r}.")
-    for name, rule, valid in [
-        ("C", "> 0", lambda value: value > 0),
-        ("gate_strength", ">= 0", lambda value: 0 <= value < np.inf),
-    ]:
-        value = getattr(estimator, name)
-        if not (valid(value) if isinstance(value, Real) else str(value) == "auto"):
-            raise ValueError(f"{name} must be 'auto' or a number {rule}, but is {value!r}.")
+def _read_outputs(table: Table) -> np.ndarray:
+    outputs = table.floats
+    if outputs is None:
+        outputs = np.empty((table.rows, len(table.names)))
+        for position, name in enumerate(table.names):
+            values = table.column(position).values
+            try:
+                outputs[:, position] = [np.nan if is_gap(v) else float(v) for v in values]
+            except (TypeError, ValueError) as error:
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"Column {name!r} must hold numbers, but: {error}.") from error
+    if not (finite := np.isfinite(outputs).all(0)).all():
+        raise ValueError(
+            f"Base output {table.names[finite.argmin()]!r} contains NaN or inf. Repair or drop "
+            "that model; only the raw inputs after the first n_outputs may be missing."
+        )
+    return outputs

@@ -1,42 +1,98 @@
-"""Train and test rows, for the base models and for the head's search."""
+"""Train and test rows for the base models, and the same separation for the head's search."""
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, TimeSeriesSplit, check_cv
+from sklearn.neighbors import NearestNeighbors
 
 Split = tuple[np.ndarray, np.ndarray]
+BASE_FOLDS = 5
 SEARCH_FOLDS = 4
-MAX_REUSED_FOLDS = 10
+STRAY_COPIES = 0.05  # the share of a class's rows up to which copies are an accident
+NEIGHBOURS = 8  # links from each row are enough to join its group
+CLEARLY_NEARER = 0.6  # with a larger ratio, chance links would chain all groups into one
+
+
+@dataclass(frozen=True)
+class Folds:
+    """What the head's search must keep apart. With neither, it takes blocks of adjacent rows."""
+
+    splits: list[Split] | None = None
+    groups: np.ndarray | None = None  # integer codes
+
+    def numbers(self, labels: np.ndarray, originals: np.ndarray | None) -> np.ndarray:
+        """Each row's fold, of a few. Rows that are tested together share one, and so do copies."""
+        splits = self.splits or make_splits(BASE_FOLDS, labels, labels, self.groups)
+        numbers = np.zeros(len(labels), dtype=int)  # 0 for rows that only ever train
+        for index, (_, test) in reversed(list(enumerate(splits))):
+            numbers[test] = 1 + index * BASE_FOLDS // max(len(splits), BASE_FOLDS)
+        if originals is None:
+            return numbers
+        _, first, inverse = np.unique(originals, return_index=True, return_inverse=True)
+        return numbers[first][inverse]
+
+
+def is_count(cv: Any) -> bool:
+    return cv is None or isinstance(cv, Integral)
+
+
+def count_folds(cv: Any) -> int:
+    count = BASE_FOLDS if cv is None else int(cv)
+    if count < 2:
+        raise ValueError(f"cv must be at least 2 folds, but is {cv}.")
+    return count
+
+
+def group_codes(groups: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    return None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
 
 
 def make_splits(
-    cv: Any, X: Any, y: np.ndarray, groups: Any, seed: int | None = None
+    cv: Any, X: Any, y: np.ndarray, groups: Any, originals: np.ndarray | None = None
 ) -> list[Split]:
-    """A number of folds honours `groups`, copes with rare classes, and shuffles given a `seed`."""
-    cv = 5 if cv is None else cv
-    if not isinstance(cv, Integral):
+    """A number of folds gives stratified blocks of adjacent rows, or of whole `groups`.
+
+    There, a copy of a row goes with the row that `originals` names for it.
+    """
+    if not is_count(cv):
         splits = check_cv(cv, y, classifier=True).split(X, y, groups)
         rows = np.arange(len(y))
         return [(rows[train], rows[test]) for train, test in splits]
-    if int(cv) < 2:
-        raise ValueError(f"cv must be at least 2 folds, but is {cv}.")
+    folds = count_folds(cv)
     if groups is not None:
         if (count := len(np.unique(groups))) < 2:
             raise ValueError("Cross-validation by groups needs at least 2 distinct groups.")
-        stratify = y.ndim == 1 and np.bincount(y).min() >= int(cv)
-        splitter = (StratifiedGroupKFold if stratify else GroupKFold)(min(int(cv), count))
+        stratify = y.ndim == 1 and np.bincount(y).min() >= folds
+        splitter = (StratifiedGroupKFold if stratify else GroupKFold)(min(folds, count))
         return list(splitter.split(y, y, groups))
+    fold = _blocks(y, folds)
+    if originals is not None and _worth_joining(originals, y):
+        distinct, inverse = np.unique(originals, return_inverse=True)
+        fold = _blocks(y[distinct], folds)[inverse]
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
-    # Deal the rows out class by class, as StratifiedKFold does, but for classes of any size.
+
+def _worth_joining(originals: np.ndarray, y: np.ndarray) -> bool:
+    """A stray copy leaves the folds as `StratifiedKFold`'s, which users can compare with."""
     strata = y if y.ndim == 1 else np.zeros(len(y), dtype=int)
-    order = np.arange(len(y)) if seed is None else np.random.default_rng(seed).permutation(len(y))
-    order = order[np.argsort(strata[order], kind="stable")]
-    dealt = np.arange(len(y)) % int(cv)
+    rows, distinct = np.bincount(strata), np.bincount(strata[np.unique(originals)])
+    lone = (distinct == 1) & (rows > 1)  # such a class must both train and be tested
+    return bool((distinct < (1 - STRAY_COPIES) * rows).any() and not lone.any())
+
+
+def _blocks(y: np.ndarray, folds: int) -> np.ndarray:
+    """Deal the rows out class by class, as StratifiedKFold does, but for classes of any size."""
+    strata = y if y.ndim == 1 else np.zeros(len(y), dtype=int)
+    order = np.argsort(strata, kind="stable")
+    dealt = np.arange(len(y)) % folds
     fold = np.empty(len(y), dtype=int)
     fold[order] = dealt[np.lexsort((dealt, strata[order]))]
-    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
+    return fold
 
 
 def keep_rows(splits: list[Split], kept: np.ndarray) -> list[Split]:
@@ -46,17 +102,44 @@ def keep_rows(splits: list[Split], kept: np.ndarray) -> list[Split]:
     return [(train, test) for train, test in inner if len(train) and len(test)]
 
 
-def search_cv(cv: Any, splits: list[Split], covered: np.ndarray) -> Any:
-    """The `cv` of a head that is fitted on the `covered` rows, which `splits` gave outputs for.
+def folds_within_holdout(
+    splits: list[Split], kept: np.ndarray, groups: np.ndarray | None, points: np.ndarray | None
+) -> Folds:
+    """Folds among the `kept` rows, which all lay on the test side of every split.
 
-    A splitter may stand for any rule about which rows may meet, so its own splits are reused
-    where they can be.
+    The splits cannot be reused, so their rule is inferred: from their order in time, and from
+    the `points` (N, m) at which the rows lie.
     """
-    if cv is None or isinstance(cv, Integral | str):
-        return SEARCH_FOLDS
-    inner = keep_rows(splits, covered)
-    if 2 <= len(inner) <= MAX_REUSED_FOLDS:
-        return inner
-    if all(train.max() < test.min() for train, test in splits) and covered.sum() > SEARCH_FOLDS:
-        return TimeSeriesSplit(SEARCH_FOLDS)
-    return SEARCH_FOLDS
+    codes = group_codes(groups, kept)
+    if codes is None and points is not None:
+        codes = _hidden_groups(points, splits[0][0], np.flatnonzero(kept))
+    if codes is not None and codes.max() == 0:
+        codes = None
+    if all(train.max() < test.min() for train, test in splits) and kept.sum() > SEARCH_FOLDS:
+        ahead = list(TimeSeriesSplit(SEARCH_FOLDS).split(np.flatnonzero(kept)))
+        if codes is not None:
+            ahead = [(a, b[~np.isin(codes[b], codes[a])]) for a, b in ahead]
+        if sum(len(test) for _, test in ahead) >= kept.sum() / 2:
+            return Folds([(train, test) for train, test in ahead if len(test)])
+    return Folds(groups=codes)
+
+
+def _hidden_groups(points: np.ndarray, train: np.ndarray, test: np.ndarray) -> np.ndarray | None:
+    """Join the test rows that are nearer to each other than to any training row.
+
+    None unless most of them have such a neighbour, far more often than independent rows would.
+    """
+    if len(test) <= NEIGHBOURS or not points.shape[1]:
+        return None
+    points = (points - points.mean(0)) / np.where(np.ptp(points, axis=0) > 0, points.std(0), 1)
+    reach = NearestNeighbors(n_neighbors=1).fit(points[train]).kneighbors(points[test])[0]
+    distances, neighbours = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points[test]).kneighbors()
+    by_chance = len(test) / (len(test) + len(train))
+    if np.mean(distances[:, :1] < reach) < (1 + by_chance) / 2:
+        return None
+    rows, ranks = np.nonzero(distances < CLEARLY_NEARER * reach)
+    links = sparse.coo_array(
+        (np.ones(len(rows)), (rows, neighbours[rows, ranks])), (len(test),) * 2
+    )
+    codes = connected_components(links, directed=False)[1]
+    return codes if np.bincount(codes).max() <= len(test) / 2 else None

@@ -1,93 +1,130 @@
 """Fit the base models, and collect their outputs on rows that they did not train on."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_regressor
+from sklearn.utils import get_tags
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
-from ..estimator_outputs import align_outputs, read_multilabel_outputs
-from .encoding import count_rows, take_rows
+from .base_models import Base, is_frozen, pretrained_classes, trained_classes
+from .fit_arguments import FitArguments
 from .folds import Split
+from .inputs.tables import take_columns, take_rows
 
 
 @dataclass(frozen=True)
-class Base:
+class Recipe:
+    """A base model as it was given, and how to fit it."""
+
     name: str
     model: Any
     method: str
+    arguments: FitArguments
 
-    def outputs(self, X: Any, classes: np.ndarray | None, known: Any = None) -> np.ndarray:
-        """In the layout of `StackingClassifier.transform`. No `classes` means multilabel."""
-        if classes is None:
-            return read_multilabel_outputs(self.name, self.model, self.method, X)
-        known = getattr(self.model, "classes_", None) if known is None else known
-        return align_outputs(
-            self.name, getattr(self.model, self.method)(X), self.method, known, classes
-        )
+
+@dataclass(frozen=True)
+class Rows:
+    X: Any
+    y: np.ndarray  # class indices, or 0/1 for each label
+    classes: np.ndarray | None  # the labels; None for multilabel targets
+
+
+def is_pairwise(model: Any) -> bool:
+    """Whether its X has a column for each training row."""
+    return hasattr(model, "__sklearn_tags__") and get_tags(model).input_tags.pairwise
+
+
+def warn_unweighted(name: str) -> None:
+    warnings.warn(
+        f"Estimator {name!r} takes no sample_weight, so it is fitted without.", stacklevel=2
+    )
+
+
+def use_prefit(recipes: list[Recipe], rows: Rows) -> tuple[list[Base], list[np.ndarray]]:
+    bases = [_as_base(recipe, recipe.model, rows, pretrained=True) for recipe in recipes]
+    return bases, [base.outputs(rows.X) for base in bases]
 
 
 def fit_bases(
-    bases: list[Base],
-    X: Any,
-    y: np.ndarray,
-    splits: list[Split],
-    params: dict[str, dict[str, Any]],
-    n_jobs: int | None,
-    verbose: int,
-) -> tuple[list[Any], list[np.ndarray], np.ndarray]:
-    """The models fitted on all rows, their out-of-fold outputs, and which rows have those.
+    recipes: list[Recipe], rows: Rows, splits: list[Split], n_jobs: int | None, verbose: int
+) -> tuple[list[Base], list[np.ndarray]]:
+    """The models fitted on all rows, and their out-of-fold outputs: NaN for an untested row.
 
     A row that is tested several times gets the mean. A fold that trains on one class is skipped.
     """
+    y = rows.y
     splits = [(a, b) for a, b in splits if len(a) and len(b) and (y.ndim > 1 or np.ptp(y[a]) > 0)]
     if not splits:
         raise ValueError("No split of cv has test rows and two classes to train on. Change cv.")
-    jobs = [delayed(_fit)(base.model, X, y, params[base.name]) for base in bases]
-    jobs += [
-        delayed(_fold)(base, X, y, split, params[base.name]) for base in bases for split in splits
-    ]
+    jobs = [delayed(_fit_all)(recipe, rows) for recipe in recipes]
+    jobs += [delayed(_fold)(recipe, rows, split) for recipe in recipes for split in splits]
     if verbose:
         running = Parallel(n_jobs, return_as="generator")(jobs)
         results = iter(list(tqdm(running, "Base models", len(jobs), unit="fit")))
     else:
         results = iter(Parallel(n_jobs)(jobs))
 
-    models = [next(results) for _ in bases]
-    tested = np.concatenate([test for _, test in splits])
-    times, outputs = np.bincount(tested, minlength=len(y)), []
-    for _ in bases:
-        stacked = np.concatenate([next(results) for _ in splits])
-        outputs.append(np.zeros((len(y), stacked.shape[1])))
-        np.add.at(outputs[-1], tested, stacked / times[tested, None])
-    return models, [block[times > 0] for block in outputs], times > 0
+    bases = []
+    for recipe in recipes:
+        base, refused_weights = next(results)
+        bases.append(base)
+        if refused_weights:
+            warn_unweighted(recipe.name)
+    times, outputs = np.bincount(np.concatenate([b for _, b in splits]), minlength=len(y)), []
+    for _ in recipes:
+        blocks = [next(results) for _ in splits]
+        total = np.zeros((len(y), blocks[0].shape[1]))
+        for (_, test), block in zip(splits, blocks, strict=True):
+            total[test] += block * np.bincount(test)[test, None]
+        outputs.append(total / np.where(times > 0, times, np.nan)[:, None])
+    return bases, outputs
 
 
-def _fit(model: Any, X: Any, y: np.ndarray, params: dict[str, Any]) -> Any:
-    model = clone(model)
-    model.fit(X, y, **params)
-    return model
+def _as_base(recipe: Recipe, model: Any, rows: Rows, pretrained: bool) -> Base:
+    classes = rows.classes
+    if classes is not None and pretrained:
+        classes = pretrained_classes(model, recipe.method, rows.X, rows.y, classes)
+    elif classes is not None:
+        classes = trained_classes(model, classes)
+    return Base(recipe.name, model, recipe.method, classes)
 
 
-def _fold(base: Base, X: Any, y: np.ndarray, split: Split, params: dict[str, Any]) -> np.ndarray:
-    train, test = split
-
-    def per_row(value: Any) -> bool:
-        return (isinstance(value, list) or np.ndim(value) > 0) and count_rows(value) == len(y)
-
-    params = {key: take_rows(v, train) if per_row(v) else v for key, v in params.items()}
-    classes, known = np.unique(y) if y.ndim == 1 else None, None
+def _fit(model: Any, X: Any, y: np.ndarray, arguments: FitArguments) -> tuple[Any, bool]:
+    """A fitted clone, and whether it turned out to take no weights."""
+    fitted = clone(model)
     try:
-        model = _fit(base.model, take_rows(X, train), y[train], params)
+        fitted.fit(X, y, **arguments.values)
+    except (TypeError, ValueError) as error:
+        if arguments.on_trial is None or "sample_weight" not in str(error):
+            raise
+        return _fit(model, X, y, arguments.without_weights())[0], True
+    return fitted, False
+
+
+def _fit_all(recipe: Recipe, rows: Rows) -> tuple[Base, bool]:
+    model, refused_weights = _fit(recipe.model, rows.X, rows.y, recipe.arguments)
+    return _as_base(recipe, model, rows, is_frozen(model)), refused_weights
+
+
+def _fold(recipe: Recipe, rows: Rows, split: Split) -> np.ndarray:
+    train, test = split
+    X, X_test, y = take_rows(rows.X, train), take_rows(rows.X, test), rows.y[train]
+    if is_pairwise(recipe.model) and not is_frozen(recipe.model):
+        X, X_test = take_columns(X, train), take_columns(X_test, train)
+    arguments = recipe.arguments.for_rows(train, len(rows.y))
+    try:
+        model, _ = _fit(recipe.model, X, y, arguments)
     except ValueError:
         # XGBoost refuses class indices with a gap, which a fold without a rare class has.
-        known, dense = np.unique(y[train], return_inverse=True)
-        if classes is None or len(known) == len(classes) or is_regressor(base.model):
+        known, dense = np.unique(y, return_inverse=True)
+        if rows.classes is None or len(known) == len(rows.classes) or is_regressor(recipe.model):
             raise
-        model = _fit(base.model, take_rows(X, train), dense, params)
-    fitted = Base(base.name, model, base.method)
-    if known is not None and base.method == "predict":
-        return known[fitted.outputs(take_rows(X, test), classes).astype(int)].astype(float)
-    return fitted.outputs(take_rows(X, test), classes, known)
+        base = _as_base(recipe, _fit(recipe.model, X, dense, arguments)[0], rows, False)
+        if recipe.method == "predict":
+            return known[base.outputs(X_test).astype(int)].astype(float)
+        return base.outputs(X_test, known)
+    return _as_base(recipe, model, rows, is_frozen(model)).outputs(X_test)

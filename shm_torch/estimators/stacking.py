@@ -1,6 +1,6 @@
 """Base models and a supporting hyperplane head, in the place of `StackingClassifier`."""
 
-import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,18 +8,29 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.pipeline import Pipeline
+from sklearn.ensemble import StackingClassifier
 from sklearn.utils import Bunch, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted
 
-from ..estimator_outputs import choose_method, votes
+from ..estimator_outputs import choose_method
 from ..explanation import Explanation
-from .base import MarginClassifier, check_weights, draw_seed
-from .classifier import SHMClassifier, check_search_options
-from .encoding import GateEncoder, count_rows
-from .folds import make_splits, search_cv
-from .out_of_fold import Base, fit_bases
+from ..legacy import estimators as format1
+from .base import MarginClassifier, draw_seed
+from .base_models import Base
+from .classifier import SHMClassifier
+from .copies import find_originals, row_points
+from .fit_arguments import FitArguments, arguments_by_name, with_weights
+from .folds import Folds, Split, folds_within_holdout, group_codes, keep_rows, make_splits
+from .head_calls import HeadRows, check_head_options, head_margins, head_parts
+from .inputs import Evidence, InputEncoder
+from .inputs.tables import column_names, take_columns, take_rows
+from .migration import explains_absent_arguments, refuse_absent_arguments, refuse_estimator_as_cv
+from .out_of_fold import Recipe, Rows, fit_bases, is_pairwise, use_prefit, warn_unweighted
+from .probing import Probe
+from .targets import check_groups, check_weights, require_two_classes, weigh_classes
+
+HEAD_OPTIONS = ("gate", "gate_strength", "C", "class_weight", "device")
 
 
 class SHMStackingClassifier(TransformerMixin, MarginClassifier):
@@ -31,8 +42,8 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         They get X untouched. An estimator may be "drop".
     cv : int, splitter, iterable of splits or "prefit"
         Gives the out-of-fold outputs. It need not test every row. A number of folds is stratified
-        and honours `groups`; a splitter's folds also serve the head's search. With "prefit", fit
-        on rows that the estimators have not seen.
+        and honours `groups`. The head's search keeps apart what these folds keep apart. With
+        "prefit", fit on rows that the estimators have not seen.
     stack_method : {"auto", "predict_proba", "decision_function", "predict"}
     n_jobs : int, optional
         For fitting the estimators, through joblib.
@@ -43,12 +54,15 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
 
     Attributes
     ----------
-    classes_, cv_results_, best_params_
+    classes_, cv_results_, best_params_, gate_report_
         As in `SHMClassifier`.
     estimators_, named_estimators_, stack_method_, final_estimator_
         As in `StackingClassifier`.
+    oof_outputs_ : ndarray
+        The out-of-fold outputs, laid out as by `transform`. A row that no fold tested is NaN.
     """
 
+    @explains_absent_arguments
     def __init__(
         self,
         estimators: list[tuple[str, Any]],
@@ -81,13 +95,16 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
     ) -> Self:
-        """Fit the estimators and the head. Other `params` need metadata routing."""
+        """Fit the estimators and the head. `name__argument` goes to that estimator's `fit`.
+
+        Under metadata routing, each estimator gets the `params` that it has requested.
+        """
         return self._fit_whole(X, y, sample_weight, groups, params)
 
     def transform(self, X: Any) -> np.ndarray:
         """The estimators' outputs, side by side."""
         check_is_fitted(self)
-        return np.hstack(self._outputs(X))
+        return np.hstack(self._outputs(self._as_fitted(X)))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         check_is_fitted(self)
@@ -101,8 +118,8 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
                     f"input_features should have length equal to {self.n_features_in_}."
                 )
         names = [
-            f"{type(self).__name__.lower()}_{base.name}{index if width > 1 else ''}"
-            for base, width in zip(self._bases(), self.output_widths_, strict=True)
+            f"{type(self).__name__.lower()}_{name}{index if width > 1 else ''}"
+            for name, width in zip(self._names(), self.output_widths_, strict=True)
             for index in range(width)
         ]
         return np.array(names, dtype=object)
@@ -121,6 +138,7 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
 
     def set_params(self, **params: Any) -> Self:
         self.estimators = params.pop("estimators", self.estimators)
+        refuse_absent_arguments({key.partition("__")[0] for key in params} - self._named().keys())
         if params.keys() & self._named().keys():
             self.estimators = [(name, params.pop(name, model)) for name, model in self.estimators]
         return super().set_params(**params)
@@ -139,10 +157,19 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         inputs = [get_tags(model).input_tags for model in models]
         tags.input_tags.allow_nan = all(each.allow_nan for each in inputs)
         tags.input_tags.sparse = all(each.sparse for each in inputs)
+        tags.input_tags.pairwise = any(each.pairwise for each in inputs)
         tags.classifier_tags.multi_label = all(
             getattr(get_tags(model).classifier_tags, "multi_label", False) for model in models
         )
         return tags
+
+    def _sk_visual_block_(self) -> Any:
+        """The notebook diagram is `StackingClassifier`'s, with the head as its final estimator."""
+        head = getattr(self, "final_estimator_", None) or SHMClassifier(**self._head_options())
+        return StackingClassifier(list(self._named().items()), head)._sk_visual_block_()
+
+    def _head_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in HEAD_OPTIONS}
 
     def _named(self) -> dict[str, Any]:
         try:
@@ -153,7 +180,7 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
     def _active(self) -> dict[str, Any]:
         return {n: m for n, m in self._named().items() if not (isinstance(m, str) and m == "drop")}
 
-    def _checked_bases(self) -> list[Base]:
+    def _check_estimators(self) -> None:
         names = self._named()
         if not self._active() or len(names) != len(self.estimators):
             raise ValueError(
@@ -165,125 +192,156 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
                 raise ValueError(
                     f"Rename estimator {name!r}: it has '__' or is a parameter's name."
                 )
-        return [
-            Base(n, m, choose_method(n, m, self.stack_method)) for n, m in self._active().items()
-        ]
+
+    @property
+    def _prefit(self) -> bool:
+        return isinstance(self.cv, str) and self.cv == "prefit"
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, params: dict[str, Any]) -> None:
-        check_search_options(self)
-        bases, seed = self._checked_bases(), draw_seed(self.random_state)
-        X = self._validated(X, reset=True)
-        indices = self._encode_labels(y, count_rows(X))
-        weight = check_weights(sample_weight, len(indices))
-        if groups is not None and len(groups := np.asarray(groups)) != len(indices):
-            raise ValueError(f"groups has {len(groups)} entries, but X has {len(indices)} rows.")
-        routed = self._route(None if sample_weight is None else weight, groups, params)
-        self.encoder_ = GateEncoder(self.gate_features, seed)
-        x = self.encoder_.fit_transform(X, indices)
+        refuse_estimator_as_cv(self.cv)
+        check_head_options(self)
+        self._check_estimators()
+        X, seed = _indexable(X), draw_seed(self.random_state)
+        self.column_labels_ = None
+        if not isinstance(X, Mapping):  # which has no first row to count the columns of
+            self._check_columns(X, reset=True)
+        labels = self._encode_labels(X, y)
+        weight, groups = (
+            check_weights(sample_weight, len(labels)),
+            check_groups(groups, len(labels)),
+        )
+        recipes = self._recipes(None if sample_weight is None else weight, groups, params)
+        pairwise = any(is_pairwise(recipe.model) for recipe in recipes)
+        self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X)
+        points = None if pairwise else row_points(X)
+        originals = find_originals(points, labels)
 
-        # Prefit models know the labels. Ours learn class indices, as XGBoost demands.
-        prefit, splits = isinstance(self.cv, str) and self.cv == "prefit", []
-        self.base_classes_ = None
-        if not self._multilabel:
-            self.base_classes_ = self.classes_ if prefit else np.arange(len(self.classes_))
-        if prefit:
-            self.estimators_ = [base.model for base in bases]
-            outputs = [base.outputs(X, self.base_classes_) for base in bases]
-            covered = np.ones(len(x), dtype=bool)
+        rows = Rows(X, labels, None if self._multilabel else self.classes_)
+        splits = [] if self._prefit else make_splits(self.cv, X, labels, groups, originals)
+        if self._prefit:
+            bases, outputs = use_prefit(recipes, rows)
         else:
-            splits = make_splits(self.cv, X, indices, groups)
-            self.estimators_, outputs, covered = fit_bases(
-                bases, X, indices, splits, routed, self.n_jobs, self.verbose
-            )
-        fitted = dict(zip(self._active(), self.estimators_, strict=True))
-        self.named_estimators_ = Bunch(**{name: fitted.get(name, "drop") for name in self._named()})
-        self.stack_method_ = [base.method for base in bases]
-        self.output_widths_ = [block.shape[1] for block in outputs]
+            bases, outputs = fit_bases(recipes, rows, splits, self.n_jobs, self.verbose)
+        self._keep_bases(bases, outputs)
 
-        table = self._head_table(outputs, x[covered])
-        shared = ("gate", "gate_strength", "C", "class_weight", "device")
-        self.final_estimator_ = head = SHMClassifier(
-            table.shape[1] - x.shape[1],
-            layout="per_class",
-            cv=search_cv(self.cv, splits, covered),
-            random_state=seed,
-            **{name: getattr(self, name) for name in shared},
-        )
-        # The head keeps every class, even one that no tested row has.
-        labels = indices if self._multilabel else self.classes_[indices]
-        head._fit_whole(
-            table,
-            labels[covered],
-            weight[covered],
-            None if groups is None else groups[covered],
-            self.classes_,
-        )
-        self.cv_results_, self.best_params_ = head.cv_results_, head.best_params_
+        # The head learns from the rows that have a weight and were tested.
+        weight = weigh_classes(weight, self.class_weight, labels, self.classes_)
+        kept = (weight > 0) & ~np.isnan(self.oof_outputs_[:, 0])
+        folds = _search_folds(splits, kept, groups, points)
+        scores = self._scores(bases, [block[kept] for block in outputs])
+        require_two_classes(labels[kept])
+        originals = None if originals is None else originals[kept]
+        numbers, probe = folds.numbers(labels[kept], originals), Probe(bases, X, labels)
+        evidence = Evidence(labels[kept], scores, numbers, originals, probe.is_read)
+        inputs = X if kept.all() else take_rows(X, np.flatnonzero(kept))
+        x = self.encoder_.fit_transform(inputs, evidence)
+        kinds, names = [base.output_kind for base in bases], [base.name for base in bases]
+        self._fit_head(HeadRows(x, scores, kinds, labels[kept], weight[kept], folds, names), seed)
 
-    def _route(self, weight: Any, groups: Any, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
-        """Each estimator's arguments to `fit`."""
+    def _recipes(self, weight: Any, groups: Any, params: dict[str, Any]) -> list[Recipe]:
+        models = self._active()
         if get_config()["enable_metadata_routing"]:
             given = {"sample_weight": weight, "groups": groups} | params
             routed = process_routing(
                 self, "fit", **{k: v for k, v in given.items() if v is not None}
             )
-            return {name: dict(routed[name]["fit"]) for name in self._active()}
-        if params:
-            raise ValueError(
-                f"fit got {sorted(params)}, which it can pass on only under "
-                "sklearn.set_config(enable_metadata_routing=True)."
-            )
-        if weight is None or isinstance(self.cv, str):
-            return {name: {} for name in self._active()}
-        return {
-            name: _weight_argument(name, model, weight) for name, model in self._active().items()
-        }
+            values, weight = {name: dict(routed[name]["fit"]) for name in models}, None
+        else:
+            values = arguments_by_name(models, params)
 
-    def _validated(self, X: Any, reset: bool) -> Any:
-        """X itself, unless it is of a kind whose rows cannot be picked."""
-        if sparse.issparse(X) and X.format not in ("csr", "csc"):
-            X = X.tocsr()
-        elif not hasattr(X, "__getitem__"):
-            X = np.asarray(X)
-        if reset or getattr(X, "ndim", 2) != 1:  # the estimators explain a missing dimension best
-            self._check_columns(X, reset)
-        return X
+        recipes = []
+        for name, model in models.items():
+            method, arguments = (
+                choose_method(name, model, self.stack_method),
+                FitArguments(values[name]),
+            )
+            if weight is not None and not self._prefit:
+                if weighted := with_weights(model, values[name], weight):
+                    arguments = weighted
+                else:
+                    warn_unweighted(name)
+            recipes.append(Recipe(name, model, method, arguments))
+        return recipes
+
+    def _keep_bases(self, bases: list[Base], outputs: list[np.ndarray]) -> None:
+        fitted = {base.name: base.model for base in bases}
+        self.estimators_ = list(fitted.values())
+        self.named_estimators_ = Bunch(**{name: fitted.get(name, "drop") for name in self._named()})
+        self.stack_method_ = [base.method for base in bases]
+        self.model_classes_ = [base.classes for base in bases]
+        self.base_classes_ = self.model_classes_[0]
+        self.output_widths_ = [block.shape[1] for block in outputs]
+        self.oof_outputs_ = np.hstack(outputs)
+
+    def _fit_head(self, rows: HeadRows, seed: int) -> None:
+        final = SHMClassifier(
+            rows.scores[0].size, layout="per_class", random_state=seed, **self._head_options()
+        )
+        # It keeps every class, even one that no tested row has.
+        self.final_estimator_ = final._fit_encoded(rows, self.classes_)
+        self.cv_results_, self.best_params_ = final.cv_results_, final.best_params_
+        self.gate_report_ = self.encoder_.report
+
+    def _names(self) -> list[str]:
+        """Of the fitted models, without the dropped ones."""
+        return [n for n, model in self.named_estimators_.items() if not isinstance(model, str)]
 
     def _bases(self) -> list[Base]:
-        names = [
-            name for name, model in self.named_estimators_.items() if not isinstance(model, str)
-        ]
-        return list(map(Base, names, self.estimators_, self.stack_method_))
+        parts = self._names(), self.estimators_, self.stack_method_, self.model_classes_
+        return list(map(Base, *parts))
+
+    def _as_fitted(self, X: Any) -> Any:
+        """X with the columns of the fit in their order, if it has them and the models take it."""
+        X, names = _indexable(X), column_names(X)
+        fitted = self.column_labels_
+        if names is not None and fitted is not None and names != fitted:
+            places = {name: place for place, name in enumerate(names)}
+            if places.keys() >= set(fitted) and len(places) == len(names):
+                # A model that checks names may object. One that does not would misread X as given.
+                self._outputs(take_rows(X, np.arange(1)))
+                X = take_columns(X, [places[name] for name in fitted])
+        if self._format == 1 and getattr(X, "ndim", 2) != 1:
+            self._check_columns(X, reset=False)  # its encoder goes by position
+        return X
 
     def _outputs(self, X: Any) -> list[np.ndarray]:
-        X = self._validated(X, reset=False)
-        return [base.outputs(X, self.base_classes_) for base in self._bases()]
+        if self._format == 1:
+            return format1.base_outputs(self, self._names(), X)
+        return [base.outputs(X) for base in self._bases()]
 
-    def _head_table(self, outputs: list[np.ndarray], x: np.ndarray) -> np.ndarray:
-        blocks = [
-            votes(block, len(self.classes_))
-            if method == "predict" and not self._multilabel
-            else block
-            for block, method in zip(outputs, self.stack_method_, strict=True)
-        ]
-        return np.hstack([*blocks, x])
+    def _scores(self, bases: list[Base], outputs: list[np.ndarray]) -> np.ndarray:
+        """As the head takes them: (N, Z) for two classes, and otherwise (N, Z, K)."""
+        blocks = [base.scores(block) for base, block in zip(bases, outputs, strict=True)]
+        binary = not self._multilabel and len(self.classes_) == 2
+        return np.hstack(blocks) if binary else np.stack(blocks, 1)
+
+    def _encode(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        X, bases = self._as_fitted(X), self._bases()
+        scores = self._scores(bases, [base.outputs(X) for base in bases])
+        return self.encoder_.transform(X), scores
+
+    def _margins(self, X: Any) -> np.ndarray:
+        return head_margins(self.final_estimator_.head_, *self._encode(X))
 
     def _explain(self, X: Any) -> Explanation:
-        table = self._head_table(self._outputs(X), self.encoder_.transform(X))
-        return replace(
-            self.final_estimator_.explain(table), names=[base.name for base in self._bases()]
-        )
+        names = self._names()
+        if self._format == 1:
+            X = self._as_fitted(X)
+            table = format1.head_table(self, self._outputs(X), self.encoder_.transform(X))
+            return replace(self.final_estimator_.explain(table), names=names)
+        return Explanation(names, *head_parts(self.final_estimator_.head_, *self._encode(X)))
 
 
-def _weight_argument(name: str, model: Any, weight: np.ndarray) -> dict[str, np.ndarray]:
-    key = "sample_weight"
-    path = []
-    while isinstance(model, Pipeline):
-        step, model = model.steps[-1]
-        path.append(step)
-    if has_fit_parameter(model, key):
-        return {"__".join([*path, key]): weight}
-    warnings.warn(
-        f"Estimator {name!r} takes no sample_weight, so it is fitted without.", stacklevel=2
-    )
-    return {}
+def _indexable(X: Any) -> Any:
+    """X itself, unless it is of a kind whose rows cannot be picked."""
+    if sparse.issparse(X) and X.format not in ("csr", "csc"):
+        return X.tocsr()
+    return X if hasattr(X, "__getitem__") else np.asarray(X)
+
+
+def _search_folds(splits: list[Split], kept: np.ndarray, groups: Any, points: Any) -> Folds:
+    """The base models' own folds where they can be reused: they may stand for any rule."""
+    inner = keep_rows(splits, kept)
+    if inner or not splits:
+        return Folds(inner or None, group_codes(groups, kept))
+    return folds_within_holdout(splits, kept, groups, points)

@@ -30,22 +30,12 @@ def pool():
     ]
 
 
-def expected_failures(estimator):
-    reason = (
-        "The gate's rank, quantiles and scale count rows, so a copy is not the same as a weight."
-    )
-    return {
-        f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
-    }
-
-
 @parametrize_with_checks(
     [
         SHMClassifier(),
         SHMClassifier(1, gate="linear"),
         SHMStackingClassifier(pool(), 2, gate="linear"),
     ],
-    expected_failed_checks=expected_failures,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -117,8 +107,9 @@ def test_jobs_change_nothing_and_only_verbose_prints(capfd):
     other = clone(model).set_params(n_jobs=2, verbose=1).fit(X, y)
     assert "8/8" in capfd.readouterr().err
     close(other.decision_function(X), model.decision_function(X))
-    reseeded = clone(model).set_params(random_state=1).fit(X, y)
-    assert not np.allclose(reseeded.decision_function(X), model.decision_function(X))
+    first, second = (clone(model).set_params(gate="rbf", random_state=s).fit(X, y) for s in (0, 1))
+    hinge_losses = [each.cv_results_["mean_test_hinge_loss"] for each in (first, second)]
+    assert not np.allclose(*hinge_losses)
 
 
 def test_groups_and_weights_are_routed():

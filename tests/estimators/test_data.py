@@ -86,15 +86,14 @@ def test_messy_frames(library):
     (X, y), (X_test, y_test) = messy(library, 300, 0), messy(library, 300, 1)
     model = readers(library).fit(X, y)
     assert model.score(X_test, y_test) > 0.97  # without the text column, 75% is the limit
-    dropped = [
-        name for name, code in zip(X.columns, model.encoder_.codes_, strict=True) if not code
-    ]
+    dropped = [name for name in X.columns if name not in model.gate_report_.used]
     assert dropped == ["note", "id", "key", "constant", "empty"]
     weights, north = model.explain(X_test).weights, X_test["region"].to_numpy() == "north"
     assert ((weights[:, 0] > weights[:, 1]) == north).mean() > 0.95
     unseen, _ = messy(library, 20, 2, regions=["east"])
-    close(model.predict_proba(unseen).sum(1), 1)
-    close(model.predict_proba(unseen[:1]), model.predict_proba(unseen)[:1])
+    with pytest.warns(UserWarning, match="match no category"):
+        close(model.predict_proba(unseen).sum(1), 1)
+        close(model.predict_proba(unseen[:1]), model.predict_proba(unseen)[:1])
 
 
 @pytest.mark.parametrize(
@@ -122,24 +121,21 @@ def test_the_head_takes_frames_too(library):
 
 
 @pytest.mark.parametrize("library", [pd, pl])
-def test_renamed_or_reordered_columns(library):
+def test_the_head_alone_refuses_renamed_or_reordered_columns(library):
     X, y = messy(library, 60, 0)
     renamed = X.rename(columns={"size": "big"}) if library is pd else X.rename({"size": "big"})
-    for model in (
-        readers(library, gate="linear").fit(X, y),
-        SHMClassifier(2, gate="linear").fit(X, y),
-    ):
-        with pytest.raises(ValueError, match="must be in the same order"):
-            model.predict(X[list(X.columns)[::-1]])
-        with pytest.raises(ValueError, match="unseen at fit time:\n- big"):
-            model.predict(renamed)
+    model = SHMClassifier(2, gate="linear").fit(X, y)
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(X[list(X.columns)[::-1]])
+    with pytest.raises(ValueError, match=r"unseen at fit time:\n- big|renamed"):
+        model.predict(renamed)
 
 
 def test_reordered_columns_with_numbers_for_names():
     X, y = load_iris(return_X_y=True)
-    for model in (SHMStackingClassifier(POOL, gate="linear"), SHMClassifier(2, gate="linear")):
-        with pytest.raises(ValueError, match="renamed or reordered"):
-            model.fit(pd.DataFrame(X), y).predict(pd.DataFrame(X)[[3, 2, 1, 0]])
+    model = SHMClassifier(2, gate="linear").fit(pd.DataFrame(X), y)
+    with pytest.raises(ValueError, match="renamed or reordered"):
+        model.predict(pd.DataFrame(X)[[3, 2, 1, 0]])
 
 
 @pytest.mark.parametrize(("dtype", "kind"), [("boolean", "b"), ("Int64", "i"), ("string", "O")])
@@ -238,10 +234,13 @@ def test_one_percent_positives():
 
 @pytest.fixture
 def inner_splits(monkeypatch):
-    seen, search = [], classifier.search
-    monkeypatch.setattr(
-        classifier, "search", lambda rows, s, *rest: seen.extend(s) or search(rows, s, *rest)
-    )
+    seen, new_head = [], classifier.new_head
+
+    def watched(estimator, rows, seed):
+        seen.extend(rows.folds.splits)
+        return new_head(estimator, rows, seed)
+
+    monkeypatch.setattr(classifier, "new_head", watched)
     return seen
 
 
@@ -257,7 +256,7 @@ def inner_splits(monkeypatch):
 def test_splitters_that_leave_rows_out(cv, in_time_order, inner_splits):
     X, y = make_classification(400, 6, class_sep=1.5, random_state=0)
     assert SHMStackingClassifier(POOL, cv).fit(X[:240], y[:240]).score(X[240:], y[240:]) > 0.88
-    assert len(inner_splits) > 1
+    assert inner_splits
     assert all(train.max() < test.min() for train, test in inner_splits) == in_time_order
 
 

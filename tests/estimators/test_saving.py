@@ -15,7 +15,7 @@ def test_an_interrupted_estimator_keeps_its_earlier_fit(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(classifier, "search", interrupt)
+    monkeypatch.setattr(classifier, "new_head", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X[:, :2], y > 0)
     close(model.predict_proba(X), expected, 0)

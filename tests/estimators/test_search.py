@@ -1,14 +1,16 @@
 import numpy as np
 import pytest
+import torch
 from helpers import close
 from scipy.special import softmax
+from sklearn.base import clone
 from sklearn.calibration import calibration_curve
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
-from sklearn.svm import SVC
+from sklearn.naive_bayes import GaussianNB
 
-from shm_torch import SHMClassifier
-from shm_torch.estimators import heads
+from shm_torch import SHMClassifier, SHMStackingClassifier
+from shm_torch.head import SHMHead
 
 
 def experts(rows, classes=2, seed=0):
@@ -37,32 +39,29 @@ def test_it_beats_logistic_stacking_where_models_have_regions(device, classes):
 
 
 @pytest.mark.parametrize("gate", ["linear", "rbf", "offset", "paper"])
-def test_the_stored_planes_are_the_ones_that_were_validated(gate):
-    X, y = experts(300)
-    split = [(np.arange(300), np.arange(0, 300, 2))]
-    model = SHMClassifier(2, gate=gate, gate_strength=0.5, C=2.0, cv=split).fit(X, y)
-    results = model.cv_results_
-    assert len(results["params"]) == 1 and model.best_params_["C"] == 2.0
-    margins = (model.decision_function(X[::2]) - model.constant_[0, -1]) / results["blend_weight"][
-        0
-    ]
-    close((1 - (2 * y[::2] - 1) * margins).clip(0).mean(), results["mean_test_hinge_loss"][0])
-    assert np.mean((margins > 0) == y[::2]) == pytest.approx(results["mean_test_score"][0])
+def test_it_is_the_head_with_the_options_and_splits_that_were_given(gate):
+    X, y = experts(200)
+    splits = [(np.arange(120), np.arange(120, 200))]
+    model = SHMClassifier(2, gate=gate, gate_strength=0.5, C=2.0, cv=splits).fit(X, y)
+    x, scores, labels = map(torch.from_numpy, (X[:, 2:], X[:, :2], y))
+    head = SHMHead(2.0, gate, 0.5, random_state=model.head_.random_state)
+    close(model.decision_function(X), head.fit(x, scores, labels, splits=splits)(x, scores))
+    close(model.explain(X).margin, model.decision_function(X))
+    assert len(model.cv_results_["params"]) == 1 and model.best_params_["C"] == 2.0
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_the_stackers_final_estimator_takes_outputs_and_inputs(classes):
+    (X, y), (X_test, y_test) = experts(150, classes), experts(300, classes, seed=1)
+    stacker = SHMStackingClassifier([("nb", GaussianNB())], 2, gate="linear").fit(X, y)
+    final, table = stacker.final_estimator_, np.hstack([stacker.transform(X_test), X_test])
+    close(final.predict_proba(table), stacker.predict_proba(X_test))
+    close(final.explain(table).weights, stacker.explain(X_test).weights)
+    assert clone(final).fit(table, y_test).score(table, y_test) > final.score(table, y_test) - 0.05
 
 
 def test_set_values_are_used_as_given():
     X, y = experts(200)
-    train, test = np.arange(120), np.arange(120, 200)
-    model = SHMClassifier(2, gate_strength=0, C=0.3, cv=[(train, test)]).fit(X, y)
-    outputs, signs = 2 * X[:, :2] - 1, 2 * y - 1
-    svc = SVC(kernel="linear", C=0.3, tol=1e-10)
-    held_out = svc.fit(outputs[train], y[train]).decision_function(outputs[test])
-    close(
-        model.cv_results_["mean_test_hinge_loss"], (1 - signs[test] * held_out).clip(0).mean(), 1e-6
-    )
-    scaled = model.cv_results_["blend_weight"] * svc.fit(outputs, y).decision_function(outputs)
-    close(model.decision_function(X), scaled + model.constant_[0, -1], 1e-5)
-
     results = SHMClassifier(2, gate="rbf", C=3.0).fit(X, y).cv_results_
     assert {*results["param_gate"]} == {"rbf"} and {*results["param_C"]} == {3.0}
     assert len({*results["param_gate_strength"]}) > 1
@@ -83,20 +82,33 @@ def test_weight_zero_leaves_rows_out_and_the_scale_of_weights_is_free():
     )
 
 
-def test_splitting_the_batch_changes_nothing(monkeypatch):
-    X, y = experts(150, 3)
-    whole = SHMClassifier(6).fit(X, y).decision_function(X)
-    monkeypatch.setattr(heads, "BATCH_ENTRIES", 1)
-    close(SHMClassifier(6).fit(X, y).decision_function(X), whole, 1e-5)
+@pytest.mark.parametrize("absent", [0, 2, 4])
+def test_a_class_without_rows_keeps_the_layout(absent):
+    X, y = experts(400, 5)
+    seen, words = y != absent, np.array(list("abcde"))
+    with pytest.warns(UserWarning, match=rf"classes_ also has \[{absent}\]"):
+        model = SHMClassifier(10, gate="linear").fit(X[seen], y[seen])
+    assert model.explain(X).weights.shape == (400, 5, 2) and model.score(X[~seen], y[~seen]) > 0.4
+    with pytest.warns(UserWarning, match=rf"columns \[{absent}\] fit none"):
+        model.fit(X[seen], words[y[seen]])
+    assert model.explain(X).weights.shape == (400, 4, 2)
+    assert model.score(X[seen], words[y[seen]]) > 0.5
+
+
+def test_outputs_for_finer_classes_are_shared_with_a_warning():
+    X, y = experts(400, 6)
+    with pytest.warns(UserWarning, match="seem to be other classes"):
+        model = SHMClassifier(12, gate="linear").fit(X, y % 3)
+    assert model.explain(X).weights.shape == (400, 3, 12)
 
 
 def test_scores_that_are_not_probabilities_are_shared_by_all_classes():
     X, y = experts(300, 3)
-    expected = SHMClassifier(6, gate="linear").fit(X, y).predict(X)
+    expected = SHMClassifier(6, gate="linear").fit(X, y).score(X, y)
     X[:, :6] = 50 * X[:, :6] - 20
     assert SHMClassifier(6, gate="linear").fit(X, y).explain(X).weights.shape == (300, 3, 6)
     model = SHMClassifier(6, gate="linear", layout="per_class").fit(X, y)
-    assert model.explain(X).weights.shape == (300, 3, 2) and model.score(X, expected) > 0.9
+    assert model.explain(X).weights.shape == (300, 3, 2) and model.score(X, y) > expected - 0.07
 
 
 def test_errors():

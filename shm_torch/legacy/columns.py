@@ -1,4 +1,4 @@
-"""Encode one column of any type as numbers."""
+"""How format 1 estimators encode one column as numbers."""
 
 from collections import Counter
 from contextlib import suppress

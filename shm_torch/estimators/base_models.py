@@ -1,0 +1,104 @@
+"""A fitted base model: which of our classes its outputs stand for, and what the head gets."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from ..estimator_outputs import align_outputs, read_multilabel_outputs, votes
+
+
+@dataclass(frozen=True)
+class Base:
+    name: str
+    model: Any
+    method: str
+    classes: np.ndarray | None  # our classes as it knows them, by label or index; None: multilabel
+
+    def outputs(self, X: Any, known: Any = None) -> np.ndarray:
+        """In the layout of `StackingClassifier.transform`. `known` replaces its `classes_`."""
+        if self.classes is None:
+            return read_multilabel_outputs(self.name, self.model, self.method, X)
+        known = getattr(self.model, "classes_", None) if known is None else known
+        raw = getattr(self.model, self.method)(X)
+        if self._regresses:
+            raw = np.asarray(raw, dtype=float)
+        elif self.method == "decision_function" and np.ndim(raw) == 2 and _scores_pairs(self.model):
+            raw = _from_pairs(raw, len(known))
+        return align_outputs(self.name, raw, self.method, known, self.classes)
+
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        """A column for each class or label; for two classes, one."""
+        if self.method != "predict" or self.classes is None:
+            return outputs
+        if self._regresses:
+            outputs = np.interp(outputs, self.classes, np.arange(len(self.classes)))
+        return votes(outputs, len(self.classes))
+
+    @property
+    def output_kind(self) -> str:
+        """Of `scores`, in the words of `SHMHead`."""
+        unbounded = self.classes is None and self._regresses
+        return "score" if unbounded or self.method == "decision_function" else "probability"
+
+    @property
+    def _regresses(self) -> bool:
+        """Whether it predicts numbers on the scale of `classes`, and may fall between them."""
+        numeric = self.classes is None or self.classes.dtype.kind in "iuf"
+        return self.method == "predict" and numeric and not hasattr(self.model, "classes_")
+
+
+def last_step(model: Any) -> Any:
+    while isinstance(model, Pipeline):
+        model = model.steps[-1][1]
+    return model
+
+
+def is_frozen(model: Any) -> bool:
+    return isinstance(last_step(model), FrozenEstimator)
+
+
+def trained_classes(model: Any, classes: np.ndarray) -> np.ndarray:
+    """For a model that we fitted: indices, unless it has kept labels from an earlier fit."""
+    indices = np.arange(len(classes))
+    known = getattr(model, "classes_", indices)
+    return classes if not _among(known, indices) and _among(known, classes) else indices
+
+
+def pretrained_classes(
+    model: Any, method: str, X: Any, y: np.ndarray, classes: np.ndarray
+) -> np.ndarray:
+    """For a model that came fitted: the labels, unless it knows only their indices."""
+    indices, numeric = np.arange(len(classes)), classes.dtype.kind in "iuf"
+    if (known := getattr(model, "classes_", None)) is not None:
+        # Among numeric labels, a few small numbers may as well be other classes as indices.
+        by_index = _among(known, indices) and (not numeric or len(known) == len(classes))
+        return indices if by_index and not _among(known, classes) else classes
+    if method != "predict":
+        return classes
+    predicted = np.asarray(model.predict(X)).ravel()
+    if not numeric:
+        return indices if predicted.dtype.kind in "iuf" else classes
+    by_label, by_index = (np.abs(predicted - truth).mean() for truth in (classes[y], y))
+    return indices if by_index < by_label else classes
+
+
+def _among(values: Any, classes: np.ndarray) -> bool:
+    with suppress(TypeError):
+        return set(np.asarray(values).tolist()) <= set(classes.tolist())
+    return False
+
+
+def _scores_pairs(model: Any) -> bool:
+    final = last_step(getattr(model, "best_estimator_", model))
+    return getattr(final, "decision_function_shape", None) == "ovo"
+
+
+def _from_pairs(margins: np.ndarray, classes: int) -> np.ndarray:
+    """An SVC's margins for pairs of classes as each class's wins. The margins break ties."""
+    first, second = np.triu_indices(classes, 1)
+    sides = np.eye(classes)[first] - np.eye(classes)[second]
+    return np.sign(margins) @ sides / 2 + np.tanh(margins @ sides) / 3

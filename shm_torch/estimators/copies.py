@@ -1,0 +1,39 @@
+"""Compare whole rows of X, before any model sees them, to find those that are copies."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..head import find_copies
+from .inputs.columns import ReadTable
+from .inputs.leaks import follow_the_rows
+from .inputs.tables import Table, documents, kind_of
+
+
+def row_points(X: Any) -> np.ndarray | None:
+    """Finite numbers (N, m) that are equal for equal rows, or None if rows cannot be compared."""
+    kind = kind_of(X)
+    if kind == "sparse":
+        return np.nan_to_num(X @ np.random.default_rng(0).random((X.shape[1], 1)))
+    if kind == "documents":
+        seen: dict[Any, int] = {}
+        return np.array([[seen.setdefault(text, len(seen))] for text in documents(X)], dtype=float)
+    if kind != "table":
+        return None
+    table = Table(X)
+    points = table.floats
+    if points is None:
+        points = ReadTable.of(table, list(range(len(table.names)))).matrix()
+    stamps = follow_the_rows(points)  # a copy may have been given an ID of its own
+    if stamps.any() and not stamps.all():
+        points = points[:, ~stamps]
+    return np.where(np.isfinite(points), points, 0)
+
+
+def find_originals(points: np.ndarray | None, labels: np.ndarray) -> np.ndarray | None:
+    """For each row, the first row that it is a copy of. None if there are no copies."""
+    if points is None or not points.size:
+        return None
+    originals = find_copies(torch.from_numpy(points), torch.from_numpy(labels.copy()))
+    return None if originals is None else originals.numpy()

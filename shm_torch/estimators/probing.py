@@ -1,0 +1,87 @@
+"""Find out whether any fitted base model reads a column."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from .base_models import Base
+from .inputs.tables import count_rows, shuffle_column, take_rows
+
+PROBE_ROWS = 256
+# A step that has one of these weighs every column that it gets, even if it then uses only a few.
+WEIGHS_ALL = ("coef_", "feature_importances_", "get_support")
+
+
+class Probe:
+    """Shuffles a column among some rows, and looks for a change in what the models make of them."""
+
+    def __init__(self, bases: list[Base], X: Any, y: np.ndarray) -> None:
+        self.bases, self.X, self.y = bases, X, y
+        self.sample: Any = None
+        self.unshuffled: dict[str, Any] = {}
+
+    def is_read(self, position: int) -> bool:
+        if any(_weighs_all(_steps(base.model)[0]) for base in self.bases):
+            return True
+        if self.sample is None:
+            self.sample = take_rows(self.X, _rows_of_every_class(self.y))
+        order = np.random.default_rng(0).permutation(count_rows(self.sample))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                shuffled = shuffle_column(self.sample, position, order)
+                return any(self._notices(base, shuffled) for base in self.bases)
+            except Exception:  # a model that objects to the shuffle has looked at the column
+                return True
+
+    def _notices(self, base: Base, shuffled: Any) -> bool:
+        if base.name not in self.unshuffled:
+            self.unshuffled[base.name] = _response(base, self.sample)
+        before, after = self.unshuffled[base.name], _response(base, shuffled)
+        if before.dtype.kind != "f":
+            return not np.array_equal(before.astype(str), after.astype(str))
+        return not np.allclose(before, after, rtol=1e-12, atol=1e-14, equal_nan=True)
+
+
+def _rows_of_every_class(y: np.ndarray) -> np.ndarray:
+    """Evenly spaced within each class, or within each count of labels."""
+    strata = y if y.ndim == 1 else y.sum(1)
+    members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+    each = max(2, PROBE_ROWS // len(members))
+    return np.sort(np.concatenate([rows[:: -(-len(rows) // each)] for rows in members]))
+
+
+def _unwrapped(model: Any) -> Any:
+    while isinstance(model, FrozenEstimator) or hasattr(model, "best_estimator_"):
+        model = model.estimator if isinstance(model, FrozenEstimator) else model.best_estimator_
+    return model
+
+
+def _steps(model: Any) -> list[Any]:
+    """The model as a flat list of steps."""
+    model = _unwrapped(model)
+    if not isinstance(model, Pipeline):
+        return [model]
+    active = [step for _, step in model.steps if step not in (None, "passthrough")]
+    return [inner for step in active for inner in _steps(step)]
+
+
+def _weighs_all(step: Any) -> bool:
+    return any(hasattr(step, name) for name in WEIGHS_ALL)
+
+
+def _response(base: Base, X: Any) -> np.ndarray:
+    """What reaches the first step that weighs all that it gets, or else the model's outputs."""
+    steps = _steps(base.model)
+    first = next((index for index, step in enumerate(steps) if _weighs_all(step)), None)
+    if first is None:
+        return base.outputs(X)
+    for step in steps[:first]:
+        X = step.transform(X) if hasattr(step, "transform") else X  # samplers act only in a fit
+    if sparse.issparse(X):  # a random sum of each row's entries stands for them
+        return X @ np.random.default_rng(0).random(X.shape[1])
+    return np.asarray(X)

@@ -1,0 +1,79 @@
+"""Check y, the weights and the groups, and turn them into plain arrays."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_array, column_or_1d
+
+from .inputs.tables import is_gap
+
+
+def encode_labels(y: Any, rows: int) -> tuple[Any, np.ndarray]:
+    """`classes_`, and class indices (N,) or a multilabel indicator matrix."""
+    y = y.toarray() if sparse.issparse(y) else y
+    _refuse_gaps(y)
+    y = check_array(np.asarray(y), ensure_2d=False, dtype=None, input_name="y")
+    if y.dtype == object and all(isinstance(v, int | np.integer | np.bool_) for v in y.flat):
+        y = np.array(y.tolist())
+    if len(y) != rows:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {rows} and {len(y)}.")
+    check_classification_targets(y)
+    if type_of_target(y) == "multilabel-indicator":
+        if not np.isin(y, (0, 1)).all():
+            raise ValueError("Multilabel targets must be 0 or 1.")
+        return [np.array([0, 1], dtype=y.dtype) for _ in y.T], y.astype(int)
+    classes, indices = np.unique(column_or_1d(y, warn=True), return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class, {classes[0]}. Fit on two or more.")
+    return classes, indices
+
+
+def _refuse_gaps(y: Any) -> None:
+    # In a list of text, NumPy would turn NaN into a class called "nan".
+    labels = np.array(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
+    if labels.ndim == 0 or labels.dtype.kind not in "Of":
+        return
+    gaps = np.isnan(labels) if labels.dtype.kind == "f" else np.vectorize(is_gap, [bool])(labels)
+    if len(rows := np.unique(gaps.nonzero()[0])):
+        raise ValueError(
+            f"Input y contains NaN or another missing label in {len(rows)} of its rows, first in "
+            f"row {rows[0]}. Drop those rows from X and y, or label them."
+        )
+
+
+def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    weight = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=float)
+    if weight.shape not in ((), (rows,)):
+        raise ValueError(f"sample_weight has shape {weight.shape}, but X has {rows} rows.")
+    if not np.isfinite(weight).all() or (weight < 0).any() or not weight.any():
+        raise ValueError("sample_weight must be finite and >= 0, and the weights not all zero.")
+    return weight * np.ones(rows)
+
+
+def check_groups(groups: Any, rows: int) -> np.ndarray | None:
+    if groups is None:
+        return None
+    groups = np.asarray(groups)
+    if groups.size != rows:
+        raise ValueError(f"groups has {groups.size} entries, but X has {rows} rows.")
+    return groups.ravel()
+
+
+def weigh_classes(
+    weight: np.ndarray, class_weight: Any, labels: np.ndarray, classes: Any
+) -> np.ndarray:
+    if class_weight is None:
+        return weight
+    named = labels if labels.ndim == 2 else classes[labels]
+    return weight * compute_sample_weight(class_weight, named)
+
+
+def require_two_classes(labels: np.ndarray) -> None:
+    if labels.ndim == 1 and len(np.unique(labels)) < 2:
+        raise ValueError(
+            "Only one class has rows of positive weight that the head can learn from. Give it two "
+            "or more: check the weights, and which rows cv tests."
+        )
