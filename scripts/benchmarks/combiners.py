@@ -4,11 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from datasets import Rows, cache, split
+from datasets import Rows, cache
 from deslib.des import KNORAU, METADES
+from neural_combiners import MixtureOfExperts, SharedMLP, trained
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.svm import SVC
 from sklearn.utils.validation import validate_data
 
 Combiner = Callable[[Rows, Rows], np.ndarray]
@@ -34,16 +39,45 @@ def greedy(train: Rows, test: Rows) -> np.ndarray:
     return np.einsum("nzk,z->nk", test.proba, counts / counts.sum())
 
 
+def tempered_greedy(train: Rows, test: Rows) -> np.ndarray:
+    """The same, then the temperature of least log loss."""
+    seen, unseen = (np.log(greedy(train, rows) + 1e-12) for rows in (train, test))
+
+    def loss(sharpness: float) -> float:
+        return -log_softmax(sharpness * seen, 1)[np.arange(len(seen)), train.labels].mean()
+
+    return softmax(minimize_scalar(loss, bounds=(0.1, 10)).x * unseen, 1)
+
+
 def stacker(model: Any, features: Callable[[Rows], np.ndarray]) -> Combiner:
-    return lambda train, test: model.fit(features(train), train.labels).predict_proba(
-        features(test)
-    )
+    def combine(train: Rows, test: Rows) -> np.ndarray:
+        model.fit(features(train), train.labels)
+        proba = np.zeros((len(test.labels), test.proba.shape[2]))  # the fit may lack a class
+        proba[:, model.classes_] = model.predict_proba(features(test))
+        return proba
+
+    return combine
 
 
 def weighted_features(rows: Rows) -> np.ndarray:
     """Feature-weighted linear stacking: every output times every input, and the outputs alone."""
     weights = np.column_stack([np.ones(len(rows.x)), rows.x])
     return (weights[:, :, None] * rows.outputs[:, None]).reshape(len(rows.x), -1)
+
+
+@cache
+def _svm_scores(x: np.ndarray, labels: np.ndarray, x_test: np.ndarray) -> tuple[np.ndarray, ...]:
+    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+    held_out = cross_val_predict(SVC(), x, labels, cv=folds, method="decision_function")
+    return held_out, SVC().fit(x, labels).decision_function(x_test)
+
+
+def with_an_svm(train: Rows, test: Rows) -> np.ndarray:
+    """Logistic stacking with one more base model, scikit-learn's default RBF SVM."""
+    held_out, scores = _svm_scores(train.x, train.labels, test.x)
+    model = LogisticRegression(max_iter=1000)
+    model.fit(np.column_stack([train.outputs, held_out]), train.labels)
+    return model.predict_proba(np.column_stack([test.outputs, scores]))
 
 
 class StoredOutputs(ClassifierMixin, BaseEstimator):
@@ -96,9 +130,13 @@ PEERS: dict[str, Combiner] = {
     "Feature-weighted": stacker(LogisticRegression(max_iter=1000), weighted_features),
     "KNORA-U": dynamic_selection(KNORAU),
     "META-DES": dynamic_selection(METADES),
+    "Logistic stacking with an RBF SVM": with_an_svm,
+    "Greedy ensemble, then a temperature": tempered_greedy,
+    "Class-shared MLP": trained(SharedMLP),
+    "Mixture of experts": trained(MixtureOfExperts),
 }
 
 
 @cache
-def peer(combiner: str, name: str, pool: str, seed: int) -> np.ndarray:
-    return PEERS[combiner](*split(name, pool, seed))
+def peer(combiner: str, train: Rows, test: Rows) -> np.ndarray:
+    return PEERS[combiner](train, test)

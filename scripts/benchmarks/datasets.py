@@ -39,7 +39,8 @@ POOLS = ["cheap", "strong"]
 SEEDS = [0, 1, 2]
 MAX_TRAINING_ROWS = 5000
 
-cache = Memory(Path(__file__).parents[2] / ".cache", verbose=0).cache
+CACHE = Path(__file__).parents[2] / ".cache"
+cache = Memory(CACHE, verbose=0).cache
 
 
 @dataclass
@@ -101,6 +102,16 @@ def split(name: str, pool: str, seed: int) -> tuple[Rows, Rows]:
     scaler = StandardScaler().fit(x)
     x, x_test = scaler.transform(x), scaler.transform(x_test)
     models = [model for _, model in make_pool(pool, x.shape[1], seed)]
+    folds = StratifiedKFold(5, shuffle=True, random_state=seed)
+    held_out = [cross_val_predict(m, x, labels, cv=folds, method="predict_proba") for m in models]
+    test = [clone(m).fit(x, labels).predict_proba(x_test) for m in models]
+    return Rows(x, np.stack(held_out, 1), labels), Rows(x_test, np.stack(test, 1), labels_test)
+
+
+def stacked_rows(
+    models: list[Any], x: Any, x_test: Any, labels: np.ndarray, labels_test: np.ndarray, seed: int
+) -> tuple[Rows, Rows]:
+    """Training rows with out-of-fold outputs, and test rows with the refitted models' outputs."""
     folds = StratifiedKFold(5, shuffle=True, random_state=seed)
     held_out = [cross_val_predict(m, x, labels, cv=folds, method="predict_proba") for m in models]
     test = [clone(m).fit(x, labels).predict_proba(x_test) for m in models]
