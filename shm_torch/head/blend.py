@@ -1,89 +1,67 @@
 """Weigh the members by their held-out margins. The same fit calibrates the probabilities."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-MAX_STEPS = 50
-PULL = 4.0
-CENTRED = 2.0  # pulls a label's intercept to 0
+from .logistic import Likelihood, fit_shares
+from .members import LOOSE, Evidence, Member
+from .planes import Planes, weighted_sum
 
-
-@dataclass(frozen=True)
-class Likelihood:
-    """The weighted log loss of logits (N, T), over the entries that count."""
-
-    targets: Tensor  # (N, T) float
-    counts: Tensor  # (N, T): how many classes each entry stands for, or 0 to leave it out
-    weight: Tensor  # (N,)
-    exclusive: bool
-
-    def loss(self, logits: Tensor) -> Tensor:
-        if self.exclusive:
-            losses = (logits + self.counts.log()).logsumexp(1) - (self.targets * logits).sum(1)
-        else:
-            losses = (self.counts * (softplus(logits, threshold=40) - self.targets * logits)).sum(1)
-        return losses @ self.weight
-
-    def slopes(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The probabilities, and the loss's first and second derivative in each logit."""
-        if self.exclusive:
-            p, weight = (logits + self.counts.log()).softmax(1), self.weight[:, None]
-        else:
-            p, weight = logits.sigmoid(), self.weight[:, None] * self.counts
-        return p, weight * (p - self.targets), weight * p * (1 - p)
-
-    def derivatives(self, logits: Tensor, margins: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient and Hessian in the shares of margins (M, N, T)."""
-        p, first, second = self.slopes(logits)
-        flat = margins.flatten(1)
-        if not self.exclusive:
-            return flat @ first.flatten(), (flat * second.flatten()) @ flat.mT
-        scaled = margins * p
-        means = scaled.sum(2)
-        squares = scaled.mul_(self.weight[:, None]).flatten(1) @ flat.mT
-        return flat @ first.flatten(), squares - (means * self.weight) @ means.mT
+WIDEST_SHIFT = 4.0  # the most variance that the classes' intercepts are believed to have
+SHIFT_STEPS = 6
 
 
 def blend(
-    margins: Tensor, likelihood: Likelihood, prior: Tensor, penalty: Tensor, bounded: Tensor
-) -> Tensor:
-    """The shares of margins (M, N, T) of least log loss + d' penalty d / 2, where d is their
-    distance from `prior`. Those marked `bounded` stay >= 0. By Newton's method."""
+    evidence: Evidence, members: Sequence[Member], among: Tensor | None
+) -> tuple[Planes, list[float]]:
+    """The blend and each member's share in it: for the classes marked in `among`, with an intercept
+    for each, or with None for all classes alike."""
+    rows = evidence.rows
+    counts = rows.stands_for if among is None else rows.stands_for * among[rows.classes]
+    used = evidence.folds.test.any(0)
+    if rows.exclusive:
+        used = used & (rows.targets & (counts > 0)).any(1)
+    weight = rows.weight / rows.weight.mean()
+    likelihood = Likelihood(rows.targets[used].double(), counts[used], weight[used], rows.exclusive)
 
-    def objective(shares: Tensor) -> tuple[float, Tensor]:
-        logits, distance = torch.tensordot(shares, margins, 1), shares - prior
-        return float(likelihood.loss(logits) + distance @ penalty @ distance / 2), logits
+    count = len(members)
+    priors = [member.prior if rows.per_class else 1 / count for member in members]
+    if not rows.exclusive:  # a shift of all labels, which may have either sign
+        constant = evidence.zero()
+        constant.w0.fill_(1)
+        members, priors = (
+            [*members, Member(constant, torch.ones_like(counts), pull=LOOSE)],
+            [*priors, 0],
+        )
+    margins = torch.stack([member.held_out for member in members])[:, used]
+    bounded = torch.arange(len(members), device=weight.device) < count
+    pulls = weight.new_tensor([member.pull for member in members])
+    shares = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
 
-    shares = prior
-    value, logits = objective(shares)
-    for _ in range(MAX_STEPS):
-        gradient, hessian = likelihood.derivatives(logits, margins)
-        gradient = gradient + penalty @ (shares - prior)
-        step = _bounded_step(hessian + penalty, gradient, shares, bounded)
-        promised = float(-gradient @ step)
-        if promised < 1e-9 * (1 + value):  # the next step would be of the size of rounding
-            return shares + step
-        for length in (0.5**halvings for halvings in range(30)):
-            trial, trial_logits = objective(shares + length * step)
-            if trial <= value - 1e-4 * length * promised:
-                break
-        shares, value, logits = shares + length * step, trial, trial_logits
-    return shares
+    planes = weighted_sum([member.planes for member in members], shares.tolist(), rows.class_count)
+    if among is not None and rows.class_count > 1:
+        logits = torch.tensordot(shares, margins, 1)
+        planes.w0[0] += _intercepts(logits, likelihood, rows.classes[used], rows.class_count)
+    return planes, shares.tolist()[:count]
 
 
-def _bounded_step(hessian: Tensor, gradient: Tensor, shares: Tensor, bounded: Tensor) -> Tensor:
-    """Go towards the quadratic's minimum, and hold each share that reaches 0 on the way."""
-    free = ~bounded | (shares > 0) | (gradient < 0)
-    step = torch.zeros_like(shares)
-    while True:
-        system = hessian * (free[:, None] & free) + (~free).double().diag()
-        move = torch.linalg.solve(system, -(gradient + hessian @ step) * free)
-        room = ((shares + step) / -move).where(bounded & (move < 0), torch.inf)
-        length = room.min()
-        if length >= 1:
-            return step + move
-        free = free & (room > length)
-        step = (step + length * move).where(free, -shares)
+def _intercepts(logits: Tensor, likelihood: Likelihood, classes: Tensor, count: int) -> Tensor:
+    """A shift for each class, shrunk as far as chance explains the classes' misfit."""
+
+    def by_class(shifts: Tensor) -> list[Tensor]:
+        _, *slopes = likelihood.slopes(logits + shifts[classes])
+        zeros = torch.zeros_like(shifts)
+        return [zeros.index_add(0, classes.flatten(), each.flatten()) for each in slopes]
+
+    shifts = logits.new_zeros(count)
+    first, second = by_class(shifts)
+    # By chance alone the square of the first derivative would average the second.
+    excess = (first.square() - second).sum() / (second.square().sum() + 1)
+    variance = excess.clamp(0, WIDEST_SHIFT)
+    damping = 0.7 if likelihood.exclusive else 1.0  # rival classes both move to close one gap
+    for _ in range(SHIFT_STEPS if variance > 0 else 0):
+        shifts -= (damping * (variance * first + shifts) / (variance * second + 1)).clamp(-1, 1)
+        first, second = by_class(shifts)
+    return shifts

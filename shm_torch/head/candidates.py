@@ -1,19 +1,21 @@
 """The settings that the search tries."""
 
+import math
 from dataclasses import dataclass
 from numbers import Real
 
 GATES = ("auto", "linear", "rbf", "offset", "paper")
 
-# (strength, C)
+# Pairs of strength and C. Each gate starts with these.
 SETTINGS = {
     "none": [(0.0, 0.1)],
     "confidence": [(0.3, 0.3)],
-    "linear": [(0.15, 0.3), (0.6, 1.0)],
-    "rbf": [(0.15, 0.3), (0.6, 1.0)],
+    "linear": [(0.15, 0.3)],
+    "rbf": [(0.15, 0.3)],
     "offset": [(1.0, 1.0), (1.0, 30.0)],
     "paper": [(1.0, 1.0), (1.0, 30.0), (1.0, 1000.0)],  # the paper's G shrinks like 1 / N
 }
+BOLD = (0.6, 1.0)  # for the gate that did best with those
 
 
 @dataclass(frozen=True)
@@ -28,42 +30,56 @@ class Candidate:
         return self.gate if self.gate_strength else "none"
 
 
-def check_options(C: object, gate: object, gate_strength: object) -> None:
-    if not isinstance(gate, str) or gate not in GATES:
-        raise ValueError(f"gate must be one of {GATES}, but is {gate!r}.")
-    if not (float(C) > 0 if isinstance(C, Real) else _is_auto(C)):
-        raise ValueError(f"C must be 'auto' or a number > 0, but is {C!r}.")
-    strength = gate_strength
-    if not (
-        0 <= float(strength) < float("inf") if isinstance(strength, Real) else _is_auto(strength)
-    ):
-        raise ValueError(f"gate_strength must be 'auto' or a number >= 0, but is {strength!r}.")
+@dataclass(frozen=True)
+class Grid:
+    """The user's options. What is set there takes the place of what the search would try."""
+
+    C: float | str
+    gate: str
+    strength: float | str
+
+    def check(self) -> None:
+        if not isinstance(self.gate, str) or self.gate not in GATES:
+            raise ValueError(f"gate must be one of {GATES}, but is {self.gate!r}.")
+        if not (float(self.C) > 0 if isinstance(self.C, Real) else _is_auto(self.C)):
+            raise ValueError(f"C must be 'auto' or a number > 0, but is {self.C!r}.")
+        value = self.strength
+        if not (0 <= float(value) < math.inf if isinstance(value, Real) else _is_auto(value)):
+            raise ValueError(f"gate_strength must be 'auto' or a number >= 0, but is {value!r}.")
+
+    def first(self, has_x: bool, few_classes: bool) -> list[Candidate]:
+        found = [
+            self._candidate(gate, *setting)
+            for gate in self._gates(has_x, few_classes)
+            for setting in SETTINGS[gate]
+        ]
+        return list(dict.fromkeys(found))
+
+    def bolder(self, candidate: Candidate) -> Candidate:
+        return self._candidate(candidate.features, *BOLD)
+
+    def _gates(self, has_x: bool, few_classes: bool) -> list[str]:
+        if self.gate == "paper":
+            if not has_x:
+                raise ValueError("gate='paper' needs raw inputs that vary. Use another gate.")
+            return ["paper"]
+        if self.gate != "auto":
+            gates = [self.gate] if has_x else []
+        elif has_x:  # an offset has coefficients for each class, which many classes cannot afford
+            gates = ["confidence", "linear", "rbf", *(["offset"] if few_classes else [])]
+        else:
+            gates = ["confidence"]
+        if self.strength == 0 or not gates:
+            return ["none"]
+        return ["none", *gates] if _is_auto(self.strength) else gates
+
+    def _candidate(self, gate: str, strength: float, C: float) -> Candidate:
+        C = C if _is_auto(self.C) else float(self.C)
+        if gate == "none":  # any gate at strength 0
+            return Candidate("linear" if self.gate == "auto" else self.gate, 0.0, C)
+        searched = gate == "paper" or _is_auto(self.strength)
+        return Candidate(gate, strength if searched else float(self.strength), C)
 
 
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
-
-
-def grid(C: float | str, gate: str, strength: float | str, has_x: bool) -> list[Candidate]:
-    """The candidates, with what the user has set in the place of each "auto"."""
-    if gate == "paper" and not has_x:
-        raise ValueError("gate='paper' needs raw inputs that vary. Pass x, or use another gate.")
-    if gate == "auto":
-        gates = ["confidence", "linear", "rbf", "offset"] if has_x else ["confidence"]
-    else:
-        gates = [gate] if has_x else []
-    if gate != "paper" and (strength == 0 or not gates):
-        gates = ["none"]
-    elif gate != "paper" and strength == "auto":
-        gates = ["none", *gates]
-
-    found = []
-    for name in gates:
-        for usual_strength, usual_C in SETTINGS[name]:
-            fixed = isinstance(strength, str) or name in ("none", "paper")
-            shown = name if name != "none" else "linear" if gate == "auto" else gate
-            cost = usual_C if isinstance(C, str) else C
-            found.append(
-                Candidate(shown, usual_strength if fixed else float(strength), float(cost))
-            )
-    return list(dict.fromkeys(found))

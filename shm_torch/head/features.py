@@ -1,7 +1,7 @@
 """What the gates see of a row: the models' confidence, directions of x, and bumps in x."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,30 +12,17 @@ from ..layer.whitening import whitener
 from ..shards import Shards
 from .geometry import Geometry
 from .rows import Rows
+from .sampling import learning_rows
 
 LANDMARKS = 256
+RANKS = {"confidence": 16, "paper": 32, "linear": 24, "rbf": 32}  # in the order of the features
 LIFTED_WIDTH = 200  # with many models the gates get fewer directions, to stay near this
-RANKS = {"confidence": 16, "linear": 24, "rbf": 32}
-CUTOFF = 1e-4  # a direction with less of the largest variance is mostly rounding in float32
-KERNEL = "gauss"
+CUTOFF = 1e-4  # a direction with less of the largest variance would magnify float32's rounding
 
 
 class Features(NamedTuple):
     gates: Tensor  # (..., N, F): a 1, then the white directions of each gate
-    bumps: Tensor  # (..., N, L)
-
-
-def bumps_at(z: Tensor, landmarks: Tensor) -> Tensor:
-    """(..., N, L)"""
-    lengths = landmarks.square().sum(-1)[..., None, :]
-    d = z.square().sum(-1, keepdim=True) + lengths - z @ (2 * landmarks.mT)
-    if KERNEL == "gauss":
-        return (-d).exp()
-    if KERNEL == "cauchy":
-        return 1 / (1 + 2 * d)
-    if KERNEL == "laplace":
-        return (-(d + 0.01).sqrt()).exp()
-    return (-d / 2).exp() + 0.3 * (-4 * d).exp()
+    distances: Tensor | None  # (..., N, L): squared, to the landmarks
 
 
 @dataclass(frozen=True)
@@ -44,20 +31,29 @@ class Whitening:
     basis: Tensor  # (..., m, r)
 
     @classmethod
-    def learn(cls, values: Tensor, measure: Measure, rank: int) -> "Whitening":
-        centre = measure.mean(values)
+    def learn(cls, values: Tensor, rank: int) -> "Whitening":
+        centre = values.mean(0, keepdim=True)
         centred = values - centre
-        centred = centred * (centred.abs().amax(0) > 1e-9)
-        basis = whitener(centred, measure, rank, CUTOFF)
+        varies = centred.abs().amax(0) > 1e-9  # the values are of the order of 1
+        basis = whitener(centred * varies, _even(values), rank, CUTOFF)
         return cls(centre, torch.nn.functional.pad(basis, (0, rank - basis.shape[1])))
 
+    @classmethod
+    def of_paper(cls, x: Tensor, rank: int) -> "Whitening":
+        """Coordinates in which the paper's penalty is |W|^2. They are not centred."""
+        size = x.square().mean(0, keepdim=True).sqrt()
+        gain = 1 / size.where(size > 0, 1)
+        basis = gain.mT * whitener(x * gain, _even(x), rank) / len(x) ** 0.5
+        return cls(torch.zeros_like(size), basis)
+
     def __call__(self, values: Tensor) -> Tensor:
-        return (values - self.centre.to(values.dtype)) @ self.basis.to(values.dtype)
+        return (values - self.centre) @ self.basis
 
 
 @dataclass(frozen=True)
 class Gates:
-    """Only the parts that some candidate needs are there."""
+    """Only the parts that some candidate needs are there. They work in float64, because the
+    coefficients of neighbouring bumps cancel."""
 
     confidence: Whitening | None = None
     paper: Whitening | None = None
@@ -67,80 +63,70 @@ class Gates:
     rbf: Whitening | None = None
 
     @classmethod
-    def learn(
-        cls, x: Tensor | None, rows: Rows, wanted: set[str], seed: int
-    ) -> tuple["Gates", Features]:
-        """The gates, and their features on the rows. No row's own label has much say in them, so
-        all folds share them."""
-        measure = Measure.of(torch.ones_like(rows.weight), Shards())
+    def learn(cls, x: Tensor | None, rows: Rows, wanted: set[str], seed: int) -> "Gates":
+        """No one row's label has much say in the gates, so all folds share them."""
+        some = learning_rows(rows.weight, seed)
         most = max(2, LIFTED_WIDTH // rows.logs.shape[2] - 1)
-        parts: dict = {}
-        columns = [torch.ones_like(rows.weight)[:, None]]
-        bumps = columns[0][:, :0]
-
-        def add(name: str, values: Tensor, width: int) -> None:
-            parts[name] = Whitening.learn(values, measure, min(RANKS[name], most, width))
-            columns.append(parts[name](values))
-
+        ranks = {name: min(rank, most) for name, rank in RANKS.items()}
+        parts: dict[str, Any] = {}
         if "confidence" in wanted:
-            add("confidence", rows.confidence, rows.confidence.shape[1])
+            rank = min(ranks["confidence"], rows.confidence.shape[1])
+            parts["confidence"] = Whitening.learn(rows.confidence[some], rank)
         if x is not None and "paper" in wanted:
-            parts["paper"] = _paper_basis(x.double(), measure, most)
-            columns.append(parts["paper"](x.double()))
+            parts["paper"] = Whitening.of_paper(x.double(), ranks["paper"])
         if x is not None and wanted & {"linear", "rbf", "offset"}:
-            parts["geometry"], z = Geometry.learn(x, rows, seed)
+            parts["geometry"] = Geometry.learn(x, rows, seed)
+            z = parts["geometry"](x[some])
             if "linear" in wanted:
-                add("linear", z, z.shape[1])
+                parts["linear"] = Whitening.learn(z, min(ranks["linear"], z.shape[1]))
             if wanted & {"rbf", "offset"}:
-                parts["landmarks"] = _landmarks(z, measure)
-                bumps = bumps_at(z, parts["landmarks"])
+                few = len(z) <= LANDMARKS
+                parts["landmarks"] = z if few else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
             if "rbf" in wanted:
-                add("rbf", bumps, LANDMARKS)
-        return cls(**parts), Features(torch.cat(columns, 1), bumps)
+                bumps = squared_distances(z, parts["landmarks"]).neg_().exp_()
+                parts["rbf"] = Whitening.learn(bumps, ranks["rbf"])
+        return cls(**parts)
 
     def __call__(self, x: Tensor | None, confidence: Tensor) -> Features:
+        confidence, distances = confidence.double(), None
         columns = [torch.ones_like(confidence[..., :1])]
-        bumps = confidence[..., :0]
         if self.confidence is not None:
             columns.append(self.confidence(confidence))
         if x is not None and self.paper is not None:
-            columns.append(self.paper(x))
+            columns.append(self.paper(x.double()))
         if x is not None and self.geometry is not None:
             z = self.geometry(x)
             if self.linear is not None:
                 columns.append(self.linear(z))
             if self.landmarks is not None:
-                bumps = bumps_at(z, self.landmarks.to(z.dtype))
-            if self.rbf is not None:
-                columns.append(self.rbf(bumps))
-        return Features(torch.cat(columns, -1), bumps)
+                distances = squared_distances(z, self.landmarks)
+            if distances is not None and self.rbf is not None:
+                columns.append(self.rbf(distances.neg().exp()))
+        return Features(torch.cat(columns, -1), distances)
 
     def width(self) -> int:
-        """The entries for each row of the largest temporary."""
+        """About the entries that a row takes in the largest temporary."""
         pieces = 0 if self.geometry is None else self.geometry.knots.shape[-2:].numel()
-        return max(pieces, 0 if self.landmarks is None else self.landmarks.shape[-2])
+        return max(1, pieces, 0 if self.landmarks is None else 2 * self.landmarks.shape[-2])
 
-    def columns(self, gate: str) -> slice:
-        """Where a gate's directions lie among the features."""
+    def columns(self, gate: str) -> list[int]:
+        """Where g(x) lies among the features. Only the paper's has no constant."""
         start = 1
-        for name in ("confidence", "paper", "linear", "rbf"):
+        for name in RANKS:
             part = getattr(self, name)
             end = start if part is None else start + part.basis.shape[-1]
             if name == gate:
-                break
+                return [*range(start, end)] if gate == "paper" else [0, *range(start, end)]
             start = end
-        return slice(start, end)
+        return [0]
 
 
-def _paper_basis(x: Tensor, measure: Measure, rank: int) -> Whitening:
-    """Coordinates in which the paper's penalty is |W|^2. They are not centred."""
-    size = measure.mean_square(x).sqrt()
-    gain = 1 / size.where(size > 0, 1)
-    basis = gain.mT * whitener(x * gain, measure, rank) / measure.total.sqrt()
-    return Whitening(torch.zeros_like(size), basis)
+def squared_distances(z: Tensor, landmarks: Tensor) -> Tensor:
+    """(..., N, L)"""
+    lengths, own = landmarks.square().sum(-1, keepdim=True), z.square().sum(-1, keepdim=True)
+    left = torch.cat([z, own, torch.ones_like(own)], -1)
+    return left @ torch.cat([-2 * landmarks, torch.ones_like(lengths), lengths], -1).mT
 
 
-def _landmarks(z: Tensor, measure: Measure) -> Tensor:
-    if len(z) <= LANDMARKS:
-        return z
-    return choose_landmarks(z[None], measure, LANDMARKS)[0]
+def _even(values: Tensor) -> Measure:
+    return Measure.of(torch.ones_like(values[:, 0]), Shards())

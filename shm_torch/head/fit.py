@@ -34,7 +34,7 @@ class Fit:
         pool_ratio = _ratio(outputs.pooled, signed @ pools, slope_at_half)
 
         def weights_under(planes: Planes) -> Tensor:
-            plain, of_logs = planes.weights(features).unbind(-1)
+            plain, of_logs = planes.weights(features).to(logs.dtype).unbind(-1)
             shares = planes.shares.to(logs.dtype)[..., None, None, :]
             return plain + of_logs * log_ratio + (pool_ratio * shares) @ pools.mT
 

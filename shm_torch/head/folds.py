@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -21,6 +22,10 @@ class Folds:
     def of(cls, fold: Tensor, count: int) -> "Folds":
         test = fold == torch.arange(count, device=fold.device)[:, None]
         return cls(~test, test)
+
+    @cached_property
+    def tested_rows(self) -> list[Tensor]:
+        return [test.nonzero()[:, 0] for test in self.test]
 
     def take(self, rows: Tensor) -> "Folds":
         return Folds(self.train[:, rows], self.test[:, rows])

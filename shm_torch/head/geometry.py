@@ -11,18 +11,16 @@ from torch import Tensor
 
 from . import scale
 from .rows import Rows
-from .sampling import uniform
+from .sampling import learning_rows, uniform
 
 MAX_COLUMNS = 256  # wider x is projected,
 COMPONENTS = 48  # on this many principal directions
 KNOTS = 13  # of the broken line that gives a normal score
 KNOT_RANGE = 2.4  # they are even over this many deviations, but the outermost take the extremes
-LEARNING_ROWS = 4096  # enough for quantiles, relevance and principal directions
+GEOMETRY_ROWS = 4096  # enough to tell a weak column from a useless one
 BINS = 8
-POWER = 1 / 3
-TRUST = 1.0
-SPREAD = 0.5
-BASE = 1e-3
+TRUST = 0.5  # what it counts to tell which model is right, beside telling the label
+LEAST_RELEVANCE = 1e-3  # a column may matter only together with others
 
 
 @dataclass(frozen=True)
@@ -35,22 +33,21 @@ class Geometry:
     projection: Tensor | None = None  # (..., columns of x, m)
 
     @classmethod
-    def learn(cls, x: Tensor, rows: Rows, seed: int) -> tuple["Geometry", Tensor]:
-        """The geometry, and x in it: centred, with a mean squared length of 1."""
-        some = slice(None)
-        if len(x) > LEARNING_ROWS:
-            some = uniform((len(x),), seed, rows.weight).topk(LEARNING_ROWS).indices
-        centre = projection = None
-        sample = x[some].double() if x.shape[1] <= MAX_COLUMNS else x[some]
+    def learn(cls, x: Tensor, rows: Rows, seed: int) -> "Geometry":
+        """In it x is centred, with a mean squared length of 1."""
+        some = learning_rows(rows.weight, seed + 1, GEOMETRY_ROWS)
+        sample, centre, projection = x[some], None, None
         if x.shape[1] > MAX_COLUMNS:
             centre, projection = _principal_directions(sample, seed)
-            sample = _project(sample, centre, projection).double()
+            sample = _project(sample, centre, projection)
+        sample = sample.double()
 
         ordered = sample.mT.contiguous().sort().values
         knots, scores = _normal_scores(ordered)
-        stretch = (_relevance(sample, ordered, _what_matters(rows)[some]) + BASE) ** POWER
-        if projection is not None:
-            stretch = stretch * sample.std(0) ** SPREAD
+        relevance = _relevance(sample, ordered, _what_matters(rows)[some])
+        stretch = (relevance + LEAST_RELEVANCE) ** (1 / 3)  # a hint, not a selection
+        if projection is not None:  # normal scores would make the last direction equal the first
+            stretch = stretch * sample.std(0).sqrt()
         lengths = knots.diff()
         slopes = (lengths > 0) / lengths.where(lengths > 0, 1)
         rises = scores.diff() * stretch[:, None]
@@ -58,15 +55,12 @@ class Geometry:
         size = z.var(0, correction=0).sum().sqrt()
         size = size.where(size > 0, 1)
         pieces = knots[None, :, :-1], slopes[None], rises[None] / size
-        geometry = cls(*pieces, -z.mean(0, keepdim=True) / size, centre, projection)
-        blocks = x.split(max(1, 2**18 // knots.numel()))
-        return geometry, torch.cat([geometry(block.double()) for block in blocks])
+        return cls(*pieces, -z.mean(0, keepdim=True) / size, centre, projection)
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.centre is not None and self.projection is not None:
             x = _project(x, self.centre, self.projection)
-        pieces = (part.to(x.dtype) for part in (self.knots, self.slopes, self.rises))
-        return _broken_line(x, *pieces) + self.start.to(x.dtype)
+        return _broken_line(x.double(), self.knots, self.slopes, self.rises) + self.start
 
 
 def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
@@ -111,18 +105,19 @@ def _normal_scores(ordered: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _what_matters(rows: Rows) -> Tensor:
-    """Columns (N, *) for the labels and for each model's lead in being right. Each of the two
-    blocks is centred, with a variance of 1 in all."""
-    blocks = [rows.targets.double()] if rows.complete else []
+    """Columns (N, *) for the labels, with a variance of 1 in all, and for each model's lead in
+    being right, with one of `TRUST`."""
+
+    def sized(block: Tensor, variance: float) -> Tensor:
+        centred = block - block.mean(0)
+        return centred * (variance / (centred.square().sum(1).mean() + 1e-12)).sqrt()
+
+    blocks = [sized(rows.targets.double(), 1)] if rows.complete else []
     if rows.per_class:
         p = scale.probabilities(rows.logs, rows.exclusive)
         error = (p - rows.targets[..., None].double()).square().sum(1)
-        blocks.append(error - error.mean(1, keepdim=True))
-    centred = [block - block.mean(0) for block in blocks]
-    out = [c / (c.square().sum(1).mean() + 1e-12).sqrt() for c in centred]
-    if rows.per_class:
-        out[-1] = out[-1] * TRUST**0.5
-    return torch.cat(out, 1)
+        blocks.append(sized(error - error.mean(1, keepdim=True), TRUST))
+    return torch.cat(blocks, 1)
 
 
 def _relevance(x: Tensor, ordered: Tensor, targets: Tensor) -> Tensor:

@@ -10,124 +10,121 @@ from ..errors import raise_failures, warn_unconverged
 from ..layer import solve_lifted
 from .candidates import Candidate
 from .members import Evidence, Member
+from .sampling import priority_sample, uniform
 
 RIVALS = 3
+VIEW_SHARE = 0.7  # the QP sees both views added up: apart, they cost 4 times as much for no gain
 WORST_ODDS = 4  # on rarer targets the hinge loss tends to give up, with W = 0
+FOLD_CONSTRAINTS = 3000  # a fold with more is sampled down to this, or to a third of all
+EASY = 0.1  # how much a constraint that the models' mean surely meets counts in that sample
 BATCH_ENTRIES = 2**24
-MIX = [[1.0, 0.0], [0.0, 1.0]]
-CONST = False
 
 
-class Margins(NamedTuple):
-    """The constraints signs * (g(x)' W y + b) >= 1 of K problems, R for each of the N samples."""
+class Constraints(NamedTuple):
+    """signs * (g(x)' W y + b) >= 1, for K problems with R constraints for each of the N rows."""
 
-    y: Tensor  # (K, k, N, R)
+    y: Tensor  # (N, R, Z)
     signs: Tensor  # (K, N, R)
     weight: Tensor  # (K, N, R)
+    lead: Tensor  # (N, R): by how much the log of the models' mean meets each
     fit_bias: bool
 
 
-def fit_hinge(evidence: Evidence, candidates: Sequence[Candidate], shared: bool) -> list[Member]:
-    """Candidates on one gate, with one W for all classes or with one for each."""
+def fit_hinge(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Member]:
+    """The members of candidates that have the same gate."""
     rows, folds = evidence.rows, evidence.folds
-    mix = rows.weight.new_tensor(MIX).mT
-    y = (evidence.outputs.views @ mix).flatten(2)
-    const = CONST and not (rows.exclusive and shared)
-    if const:
-        y = torch.nn.functional.pad(y, (0, 1), value=1)
-    if not shared:
-        margins = _against_the_rest(evidence, y)
+    y = VIEW_SHARE * evidence.outputs.views.sum(3)
+    if not rows.per_class:
+        constraints = _against_the_rest(evidence, y)
+    elif rows.exclusive:
+        constraints = _against_rivals(evidence, y)
     else:
-        margins = _against_rivals(evidence, y) if rows.exclusive else _hardest_labels(evidence, y)
+        constraints = _hardest_labels(evidence, y)
 
-    name = candidates[0].features
-    columns = torch.arange(evidence.features.gates.shape[1], device=y.device)
-    own = columns[:0] if name == "none" else columns[evidence.gates.columns(name)]
-    columns = own if name == "paper" else torch.cat([columns[:1], own])
+    columns = evidence.gates.columns(candidates[0].features)
     g = evidence.features.gates[:, columns]
-    strength = g.new_tensor([candidate.gate_strength for candidate in candidates])
-    gains = strength[:, None].where(columns > 0, 1)  # (candidates, r)
+    gains = g.new_tensor([[c.gate_strength if i else 1 for i in columns] for c in candidates])
     C = g.new_tensor([candidate.C for candidate in candidates])
-    Ws, bs = _solve(g.mT * gains[..., None], C, margins, folds.train)
+    Ws, bs = _solve(g, gains, C, constraints, folds.train, evidence.seed)
 
-    members, tests = [], [test.nonzero()[:, 0] for test in folds.test]
-    for candidate, W, b in zip(candidates, Ws * gains[:, None, None, :, None], bs, strict=True):
+    members = []
+    for candidate, W, b in zip(candidates, Ws, bs, strict=True):
         held_out = torch.zeros_like(rows.stands_for)
-        for test, fold_W, fold_b in zip(tests, W, b, strict=True):
+        for test, fold_W, fold_b in zip(folds.tested_rows, W, b, strict=True):
             held_out[test] = ((g[test] @ fold_W).transpose(0, 1) * y[test]).sum(-1) + fold_b
-        planes = evidence.zero(W.shape[1])
+        planes = evidence.zero(W.shape[1], (1, W.shape[1]))
         final = torch.einsum("f,fkrz->rkz", folds.final_shares(), W)
-        if const:
-            planes.w0[columns], final = final[..., -1], final[..., :-1]
-        planes.W[columns] = final.unflatten(2, (-1, mix.shape[1])) @ mix.mT
-        planes.b.copy_(folds.final_shares() @ b)
-        members.append(Member(planes, held_out, candidate=candidate))
+        planes.W[columns] = VIEW_SHARE * final[..., None]
+        planes.w0[0] = folds.final_shares() @ b
+        members.append(Member(planes, held_out, candidate))
     return members
 
 
-def _against_rivals(evidence: Evidence, y: Tensor) -> Margins:
+def _against_rivals(evidence: Evidence, y: Tensor) -> Constraints:
     """The true class must beat the likeliest others. A bias would cancel."""
-    rows = evidence.rows
-    likelihood = evidence.outputs.pooled[..., 0].masked_fill(rows.targets, -torch.inf)
-    rivals = likelihood.topk(min(RIVALS, y.shape[1] - 1)).indices
-    truth = rows.targets.long().argmax(1)[:, None, None]
-    leads = y.take_along_dim(truth, 1) - y.take_along_dim(rivals[..., None], 1)
-    signs = torch.ones_like(leads[..., 0])[None]
-    return Margins(leads.permute(2, 0, 1)[None], signs, signs * rows.weight[:, None], False)
+    rows, pooled = evidence.rows, evidence.outputs.pooled[..., 0]
+    rivals = pooled.masked_fill(rows.targets, -torch.inf).topk(min(RIVALS, y.shape[1] - 1))
+    truth = rows.targets.long().argmax(1, keepdim=True)
+    leads = y.take_along_dim(truth[..., None], 1) - y.take_along_dim(rivals.indices[..., None], 1)
+    signs, lead = torch.ones_like(rivals.values)[None], pooled.gather(1, truth) - rivals.values
+    return Constraints(leads, signs, signs * rows.weight[:, None], lead, False)
 
 
-def _hardest_labels(evidence: Evidence, y: Tensor) -> Margins:
+def _hardest_labels(evidence: Evidence, y: Tensor) -> Constraints:
     """Each label must be on its side. Only those that the models are least right of can matter."""
-    rows = evidence.rows
-    signs = 2 * rows.targets.double() - 1
-    hardest = (-signs * evidence.outputs.pooled[..., 0]).topk(min(RIVALS + 1, y.shape[1])).indices
+    signs = 2 * evidence.rows.targets.double() - 1
+    leads = signs * evidence.outputs.pooled[..., 0]
+    lead, hardest = leads.topk(min(RIVALS + 1, y.shape[1]), largest=False)
     y, signs = y.take_along_dim(hardest[..., None], 1), signs.gather(1, hardest)[None]
-    weight = _rebalanced(rows.weight[:, None].expand_as(signs), signs, 1)
-    return Margins(y.permute(2, 0, 1)[None], signs, weight, True)
+    return Constraints(y, signs, _rebalanced(evidence.rows.weight, signs, 1), lead, True)
 
 
-def _against_the_rest(evidence: Evidence, y: Tensor) -> Margins:
+def _against_the_rest(evidence: Evidence, y: Tensor) -> Constraints:
+    """Columns that belong to no class need a W for each."""
     rows = evidence.rows
     signs = 2 * rows.targets.mT[..., None].double() - 1
-    even = rows.class_count - 1 if rows.exclusive else 1
-    weight = _rebalanced(rows.weight[:, None].expand_as(signs), signs, even)
-    return Margins(
-        y.permute(1, 2, 0)[..., None].expand(len(signs), -1, -1, -1), signs, weight, True
-    )
+    weight = _rebalanced(rows.weight, signs, rows.class_count - 1 if rows.exclusive else 1)
+    return Constraints(y, signs, weight, torch.zeros_like(signs[0]), True)
 
 
-def _rebalanced(weight: Tensor, signs: Tensor, even: int) -> Tensor:
+def _rebalanced(weight: Tensor, signs: Tensor, even_odds: int) -> Tensor:
     """Raise the weight of a problem's rare side. The blend restores the true odds."""
+    weight = weight[:, None].expand_as(signs)
     positive, negative = ((weight * (signs == side)).sum((1, 2), True) for side in (1, -1))
     odds = (negative / positive).where((positive > 0) & (negative > 0), 1)
-    return weight * torch.where(signs > 0, odds / even, 1 / odds).div(WORST_ODDS).clamp_min(1)
+    return weight * torch.where(signs > 0, odds / even_odds, 1 / odds).div(WORST_ODDS).clamp_min(1)
 
 
-def _solve(g: Tensor, C: Tensor, margins: Margins, train: Tensor) -> tuple[Tensor, Tensor]:
-    """W (candidates, F, K, r, k) and b (candidates, F, K), from g (candidates, r, N)."""
-    shape = len(g), len(train), len(margins.signs)
-    # Each fold's training rows come first, so that only the padding of the shorter ones is wasted.
-    order = train.argsort(dim=1, descending=True, stable=True)[:, : int(train.sum(1).max())]
-    trains = train.gather(1, order)
-    per_task = order.shape[1] * margins.signs.shape[2] * (g.shape[1] + margins.y.shape[1])
-    tasks = torch.cartesian_prod(*(torch.arange(size, device=g.device) for size in shape))
+def _solve(
+    g: Tensor, gains: Tensor, C: Tensor, constraints: Constraints, train: Tensor, seed: int
+) -> tuple[Tensor, Tensor]:
+    """W (candidates, F, K, r, Z) and b (candidates, F, K), for g (N, r) times each row of gains."""
+    shape = len(C), len(train), len(constraints.signs)
+    per_row, y = constraints.y.shape[1], constraints.y.flatten(0, 1)
+    usable = train.repeat_interleave(per_row, 1)
+    count = min(int(usable.sum(1).max()), max(FOLD_CONSTRAINTS, len(y) // 3))
+    need = (-constraints.lead).sigmoid().flatten() + EASY
+    luck = uniform(usable.shape, seed, y)
+
     Ws, bs = [], []
-    for batch in tasks.split(max(1, BATCH_ENTRIES // per_task)):
+    tasks = torch.cartesian_prod(*(torch.arange(size, device=g.device) for size in shape))
+    for batch in tasks.split(max(1, BATCH_ENTRIES // (len(y) * (g.shape[1] + y.shape[1])))):
         candidate, fold, problem = batch.unbind(1)
-        rows = order[fold]
-        signs = margins.signs[problem[:, None], rows].flatten(1)
-        weight = (margins.weight[problem[:, None], rows] * trains[fold, :, None]).flatten(1)
-        if margins.fit_bias:  # a fold may lack a rare class, and then has nothing to learn
-            weight = (
-                weight * (((signs * weight).amax(1) > 0) & ((signs * weight).amin(1) < 0))[:, None]
-            )
+        weight = constraints.weight.flatten(1)[problem] * usable[fold]
+        picked, stands_for = priority_sample(weight * need, count, luck[fold])
+        weight = weight.gather(1, picked) * stands_for
+        signs = constraints.signs.flatten(1)[problem].gather(1, picked)
+        if constraints.fit_bias:  # a fold that lacks a rare class has nothing to learn of it
+            low, high = (signs * weight).aminmax(dim=1, keepdim=True)
+            weight = weight * ((low < 0) & (high > 0))
         upper = (C[candidate, None] * weight).where(weight > 0, 0)
-        y = margins.y.permute(0, 2, 3, 1)[problem[:, None], rows].flatten(1, 2).mT.contiguous()
-        gate = g.mT[candidate[:, None], rows].mT.repeat_interleave(margins.signs.shape[2], 2)
-        W, b, status = solve_lifted(gate, y, signs, upper, margins.fit_bias)
+        gate = (g[picked // per_row] * gains[candidate, None]).mT.contiguous()
+        W, b, status = solve_lifted(
+            gate, y[picked].mT.contiguous(), signs, upper, constraints.fit_bias
+        )
         worst = (status * (upper.amax(1) > 0)).amax()
         raise_failures(worst)
         warn_unconverged(worst)
-        Ws.append(W)
+        Ws.append(W * gains[candidate, :, None])
         bs.append(b)
     return torch.cat(Ws).unflatten(0, shape), torch.cat(bs).unflatten(0, shape)

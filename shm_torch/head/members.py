@@ -1,6 +1,6 @@
 """What the blend chooses among, and the members that need no solve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,6 +14,11 @@ from .rows import Rows
 
 POOL_ROUNDS = 30
 POOL_PRIOR = 2.0  # rows that each model is credited with before any is seen
+BLOCK_ENTRIES = 2**19
+
+# How hard the blend pulls a share to its prior. A member whose share sets the temperature, or
+# whose margins a squared loss has shrunk, may need a large one.
+FIRM, LOOSE = 2.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -22,34 +27,59 @@ class Evidence:
 
     rows: Rows
     folds: Folds
+    seed: int
+    unit: Tensor  # (1, 1, Z): of each model's log view
+    pools: Tensor  # (Z, P): the weights of the pooled probabilities
+    outputs: Outputs
     gates: Gates
     features: Features
-    outputs: Outputs
-    pools: Tensor  # (Z, P)
 
-    def zero(self, classes: int = 1) -> Planes:
-        """Planes that give 0, with coefficients for so many classes."""
-        gates, bumps = (part.shape[1] for part in self.features)
+    @classmethod
+    def gather(
+        cls, x: Tensor | None, rows: Rows, folds: Folds, wanted: set[str], seed: int
+    ) -> "Evidence":
+        p = scale.probabilities(rows.logs, rows.exclusive_logs)
+        unit, pools = scale.learn_unit(rows.logs, rows.class_count), _learn_pools(rows, p)
+        outputs = Outputs(
+            scale.views(rows.logs, p, unit, rows.exclusive_logs),
+            scale.pooled_logs(rows.logs, p, pools, rows.exclusive_logs),
+        )
+        gates = Gates.learn(x, rows, wanted, seed)
+        confidences = rows.confidence.split(size := max(16, BLOCK_ENTRIES // gates.width()))
+        blocks = map(gates, [None] * len(confidences) if x is None else x.split(size), confidences)
+        columns, distances = zip(*blocks, strict=True)
+        joined = None if gates.landmarks is None else torch.cat(distances)
+        features = Features(torch.cat(columns), joined)
+        return cls(rows, folds, seed, unit, pools, outputs, gates, features)
+
+    @property
+    def crossed(self) -> int:
+        """`Outputs.crossed`, as it will be for all classes and not just a shortlist."""
+        return self.outputs.crossed if self.rows.complete else 0
+
+    def zero(self, weight_classes: int = 1, offset_shape: tuple[int, int] = (1, 1)) -> Planes:
+        """Planes that give 0, for a member to fill in."""
         zeros = self.rows.weight.new_zeros
-        W = zeros(gates, classes, *self.outputs.views.shape[2:])
-        return Planes(W, zeros(gates + bumps, classes), zeros(classes), zeros(self.pools.shape[1]))
+        W = zeros(self.features.gates.shape[1], weight_classes, *self.outputs.views.shape[2:])
+        return Planes(W, zeros(offset_shape), zeros(self.pools.shape[1]))
 
 
 @dataclass(frozen=True)
 class Member:
     planes: Planes
     held_out: Tensor  # (N, T): margins from the fold that tests each row
-    prior: float = 0.0  # its share in the blend where the rows say nothing
     candidate: Candidate | None = None
+    prior: float = 0.0  # its share in the blend where the rows say nothing
+    pull: float = FIRM
     baseline: Tensor | float = 0.0  # the margins that it adds to, if it is only a correction
 
     @property
     def shared(self) -> bool:
         """Whether it treats all classes alike."""
-        return len(self.planes.b) == 1
+        return self.planes.W.shape[1] == self.planes.w0.shape[1] == 1
 
 
-def learn_pools(rows: Rows, p: Tensor) -> Tensor:
+def _learn_pools(rows: Rows, p: Tensor) -> Tensor:
     """Weights (Z, 2) for means of the probabilities: equal ones, and those of least log loss."""
     models = p.shape[2]
     equal = p.new_full((models,), 1 / models)
@@ -61,7 +91,7 @@ def learn_pools(rows: Rows, p: Tensor) -> Tensor:
     else:
         right = p.where(rows.targets[..., None], 1 - p).flatten(0, 1)
         weight = (weight[:, None] * rows.stands_for).flatten()
-    right, best = right + 1e-6, equal
+    right, best = right + scale.LEAST, equal
     for _ in range(POOL_ROUNDS):  # expectation-maximisation
         credit = best * ((weight / (right @ best)) @ right) + POOL_PRIOR
         best = credit / credit.sum()
@@ -70,7 +100,7 @@ def learn_pools(rows: Rows, p: Tensor) -> Tensor:
 
 def plain_members(evidence: Evidence) -> list[Member]:
     """Each view of each model and each pooled log, so that the blend holds averaging, selection and
-    plain stacking."""
+    plain stacking. The pooled logs are its prior."""
     views, pooled = evidence.outputs
     members = []
     for model in range(views.shape[2]):
@@ -78,10 +108,9 @@ def plain_members(evidence: Evidence) -> list[Member]:
             planes = evidence.zero()
             planes.W[0, 0, model, view] = 1
             members.append(Member(planes, views[:, :, model, view]))
-    unit = scale.DEPTH / scale.VIEW_RANGE
-    for pool, shares in enumerate(
-        torch.eye(pooled.shape[2], dtype=pooled.dtype, device=pooled.device)
-    ):
-        planes = replace(evidence.zero(), shares=shares / unit)
-        members.append(Member(planes, pooled[..., pool] / unit, prior=unit / pooled.shape[2]))
+    unit, count = scale.DEPTH / scale.VIEW_RANGE, pooled.shape[2]
+    for pool in range(count):
+        planes = evidence.zero()
+        planes.shares[pool] = 1 / unit
+        members.append(Member(planes, pooled[..., pool] / unit, prior=unit / count, pull=LOOSE))
     return members

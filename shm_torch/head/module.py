@@ -17,9 +17,10 @@ from ..fitted import FittedModule
 from ..layer.inputs import as_tensor
 from ..tracing import in_graph
 from . import inputs, rows, state
-from .candidates import Candidate, check_options, grid
+from .candidates import Grid
 from .folds import Split
 from .inputs import Form
+from .results import Table, best_params
 from .rows import Task
 from .scale import KINDS, Reading, infer_kind
 from .search import search
@@ -56,7 +57,7 @@ class SHMHead(FittedModule):
         torch.Size([5, 3])
     """
 
-    _PARAMETERS = ("W", "w0", "b")
+    _PARAMETERS = ("W", "w0", "shares")
 
     def __init__(
         self,
@@ -136,7 +137,7 @@ class SHMHead(FittedModule):
     def best_params(self) -> Any:
         """The candidate of largest weight in the blend. With tasks, a flat list of them."""
         results = self.cv_results
-        return list(map(_best, results)) if self._fit_facts["tasks"] else _best(results)
+        return list(map(best_params, results)) if self._fit_facts["tasks"] else best_params(results)
 
     def extra_repr(self) -> str:
         return f"C={self.C!r}, gate={self.gate!r}, gate_strength={self.gate_strength!r}"
@@ -146,7 +147,7 @@ class SHMHead(FittedModule):
         return {"module": type(self).__name__}
 
     def _check_options(self) -> None:
-        check_options(self.C, self.gate, self.gate_strength)
+        self._grid().check()
         if not isinstance(self.cv, Integral) or self.cv < 2:
             raise ValueError(
                 f"cv must be at least 2 folds, but is {self.cv!r}. Give splits of your own to fit()."
@@ -165,8 +166,8 @@ class SHMHead(FittedModule):
     def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
         return inputs.find_form(x, scores, labels)
 
-    def _grid(self, has_x: bool) -> list[Candidate]:
-        return grid(self.C, self.gate, self.gate_strength, has_x)
+    def _grid(self) -> Grid:
+        return Grid(self.C, self.gate, self.gate_strength)
 
     def _form(self) -> Form:
         if not self.is_fitted:
@@ -178,7 +179,7 @@ class SHMHead(FittedModule):
 
     def _query(self, x: Any, scores: Any, form: Form) -> tuple[Tensor | None, Tensor]:
         """x and scores (..., N, Z, K), checked, with the same task dimensions as the fit."""
-        scores = inputs.as_scores(scores, self.b)
+        scores = inputs.as_scores(scores, self.W)
         own, facts = len(form.score_shape), self._fit_facts
         if scores.ndim <= own or tuple(scores.shape[-own:]) != form.score_shape:
             raise ValueError(
@@ -205,11 +206,10 @@ class SHMHead(FittedModule):
         reading = Reading(
             self._fit_facts["kinds"], form.softmax, tensors["centre"], tensors["gain"]
         )
-        wide = scores.dtype == torch.float64 or (x is not None and x.dtype == torch.float64)
-        dtype = torch.float64 if wide else torch.float32
+        dtype = torch.promote_types(scores.dtype, torch.float32)
 
         def block(x: Tensor | None, scores: Tensor) -> Sequence[Tensor]:
-            given = None if x is None else x.to(dtype), reading.logs(scores.to(dtype))
+            given = x, reading.logs(scores.to(dtype))
             if explain:
                 return [part.to(scores.dtype) for part in fit.explain(*given, form.exclusive_logs)]
             return [fit.logits(*given, form.exclusive_logs).to(scores.dtype)]
@@ -236,12 +236,6 @@ class ColumnHead(SHMHead):
     def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
         target = "multiclass" if labels.ndim == 1 else "multilabel"
         return Form(target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1])
-
-
-def _best(table: dict[str, list[Any]]) -> dict[str, Any]:
-    merits = zip(table["blend_weight"], table["mean_test_hinge_loss"], strict=True)
-    ranks = [(-weight, loss) for weight, loss in merits]
-    return table["params"][ranks.index(min(ranks))]
 
 
 @torch.no_grad()
@@ -285,16 +279,16 @@ def fit_head(
     inputs.check_values(x_used, scores_used, found, form.softmax, shown)
     del x_used, scores_used
 
-    candidates, states, tables = head._grid(x is not None), [], []
-    total = len(indices) * len(candidates)
-    with _progress(total, verbose) as advance, torch.autocast(scores.device.type, enabled=False):
+    states, tables = [], []
+    with (
+        _progress(len(indices), verbose) as advance,
+        torch.autocast(scores.device.type, enabled=False),
+    ):
         for index, target in zip(indices, targets, strict=True):
             task = Task(None if x is None else x[index], scores[index], target, weight[index])
             own_groups = None if groups is None else groups[index]
             with _naming(index):
-                tensors, table = _fit_task(
-                    head, task, form, found, own_groups, splits, candidates, advance
-                )
+                tensors, table = _fit_task(head, task, form, found, own_groups, splits, advance)
             states.append(tensors)
             tables.append(table)
     facts = {"form": form, "kinds": found, "names": shown, "tasks": leading[:-1], "tables": tables}
@@ -308,9 +302,8 @@ def _fit_task(
     kinds: list[str],
     groups: Tensor | None,
     splits: list[Split] | None,
-    candidates: list[Candidate],
-    advance: Callable[[int], Any],
-) -> tuple[dict[str, Tensor], dict[str, list[Any]]]:
+    advance: Callable[[float], Any],
+) -> tuple[dict[str, Tensor], Table]:
     seed = int(head.random_state)
     task, folds = rows.arrange(task, int(head.cv), groups, splits, seed)
     if head.C == "auto":  # the grid of C assumes weights of about 1
@@ -318,7 +311,7 @@ def _fit_task(
     reading = Reading.learn(task.scores, kinds, form.softmax)
     classes = form.classes if task.labels.ndim == 1 else task.labels.shape[1]
     fit, table = search(
-        task.x, rows.read(task, reading, classes, seed), folds, candidates, seed, advance
+        task.x, rows.read(task, reading, classes, seed), folds, head._grid(), seed, advance
     )
     return state.to_tensors(fit) | {"centre": reading.centre, "gain": reading.gain}, table
 
@@ -345,9 +338,9 @@ def _naming(task: tuple[int, ...]) -> Iterator[None]:
 
 
 @contextmanager
-def _progress(total: int, verbose: bool) -> Iterator[Callable[[int], Any]]:
+def _progress(total: int, verbose: bool) -> Iterator[Callable[[float], Any]]:
     if not verbose:
         yield lambda count: None
         return
-    with tqdm(desc="Head", total=total, unit="candidate") as bar:
-        yield bar.update
+    with tqdm(desc="Head", total=100, bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
+        yield lambda share: bar.update(min(100 * share / total, 100 - bar.n))

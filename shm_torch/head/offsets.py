@@ -1,61 +1,106 @@
-"""The candidates that move the planes without turning them.
+"""The members that give each class an offset of its own.
 
 Their loss is the squared distance from the margin, not the hinge. All classes then share one
-factorisation for each fold, where each would need a QP of its own on hundreds of bumps.
+factorisation for each fold, where each would need a QP of its own on hundreds of columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .candidates import Candidate
-from .features import bumps_at
-from .members import Evidence, Member
+from .features import squared_distances
+from .members import LOOSE, Evidence, Member
+from .planes import SHARPNESS
 
-JITTER = 1e-3  # keeps the coefficients of near landmarks small enough for float32
-MODES = ("pure", "residual")
+JITTER = 1e-3  # of a bump's own penalty: it bounds the coefficients of neighbouring landmarks
+LEAST_RIDGE = 1e-9  # of the rows' weight; with less, as under a hard margin, rounding would rule
+CROSSED_RIDGE = 10.0
 
 
 def fit_offsets(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Member]:
-    rows, folds, landmarks = evidence.rows, evidence.folds, evidence.gates.landmarks
-    assert landmarks is not None
-    bumps = torch.nn.functional.pad(evidence.features.bumps, (0, 1), value=1)
-    penalty = torch.nn.functional.pad(bumps_at(landmarks, landmarks), (0, 1, 0, 1))
-    penalty.diagonal().add_(JITTER)
-
+    """For each width of bump, a classifier of x alone and a correction to the pooled outputs."""
+    rows, landmarks, distances = (
+        evidence.rows,
+        evidence.gates.landmarks,
+        evidence.features.distances,
+    )
+    assert landmarks is not None and distances is not None
     signs = 2 * rows.targets.double() - 1
-    pooled = evidence.outputs.views[..., 0] @ evidence.pools[:, 1] * rows.per_class
-    baselines = [
-        {"pure": torch.zeros_like(signs), "residual": pooled.expand_as(signs)}[m] for m in MODES
-    ]
-    targets = torch.cat([signs - baseline for baseline in baselines], 1)
-    moments = _moments(bumps, targets, rows.weight, folds.train)
-    grams, pulls = moments.split([len(penalty), targets.shape[1]], 2)
+    baselines = [torch.zeros_like(signs)]
+    if rows.per_class:
+        baselines.append(evidence.outputs.views[..., 0] @ evidence.pools[:, 1])
+    # Off the shortlist a class is wrong, as the pooled outputs say too.
+    unlisted = signs.new_full((len(signs), rows.class_count), -1)
+    targets = [unlisted.scatter(1, rows.classes, signs)]
+    targets += [(0 * unlisted).scatter(1, rows.classes, signs - each) for each in baselines[1:]]
+    ridges = [1 / (candidate.C * candidate.gate_strength**2) for candidate in candidates]
 
-    members, tests = [], [test.nonzero()[:, 0] for test in folds.test]
-    for candidate in candidates:
-        ridge = max(1 / (candidate.C * candidate.gate_strength**2), 1e-9 * float(rows.weight.sum()))
-        solved = torch.cholesky_solve(pulls, torch.linalg.cholesky(grams + ridge * penalty))
-        held_out = torch.zeros_like(targets)
-        for test, coefficients in zip(tests, solved, strict=False):
-            held_out[test] = bumps[test] @ coefficients
-        parts = held_out.chunk(len(baselines), 1), solved[-1].chunk(len(baselines), 1), baselines
-        for margins, final, baseline in zip(*parts, strict=True):
-            planes = evidence.zero(rows.class_count)
-            planes.w0[-len(landmarks) :] = final[:-1]
-            planes.b.copy_(final[-1])
-            members.append(Member(planes, margins, candidate=candidate, baseline=baseline))
+    members, first, between = [], 1 + evidence.crossed, squared_distances(landmarks, landmarks)
+    shape = first + len(SHARPNESS) * len(landmarks), rows.class_count
+    for width, sharpness in enumerate(SHARPNESS):
+        bumps, penalty = (distances.mul(-sharpness).exp_(), between.mul(-sharpness).exp_())
+        fits = _ridge(evidence, bumps, torch.cat(targets, 1), penalty, ridges)
+        for candidate, (held_out, final) in zip(candidates, fits, strict=True):
+            parts = held_out.split(rows.class_count, 1), final.split(rows.class_count, 1)
+            for margins, coefficients, baseline in zip(*parts, baselines, strict=True):
+                planes = evidence.zero(1, shape)
+                planes.w0[0] = coefficients[0]
+                planes.w0[first + width :: len(SHARPNESS)] = coefficients[1:]
+                margins = margins.gather(1, rows.classes)
+                members.append(Member(planes, margins, candidate, pull=LOOSE, baseline=baseline))
     return members
 
 
-def _moments(bumps: Tensor, targets: Tensor, weight: Tensor, train: Tensor) -> Tensor:
-    """bumps' diag(weight) [bumps, targets] on each fold's training rows, and last on all rows."""
-    both = torch.cat([bumps, targets], 1)
+def fit_crossed(evidence: Evidence) -> list[Member]:
+    """Each class from all classes' outputs, for models that know some classes better than others,
+    or that mistake one for another."""
+    if not evidence.crossed:
+        return []
+    signed, classes = evidence.outputs.views[..., 0], evidence.rows.class_count
+    penalty = torch.eye(evidence.crossed, dtype=signed.dtype, device=signed.device)
+    targets = 2 * evidence.rows.targets.double() - 1
+    ((held_out, final),) = _ridge(evidence, signed.flatten(1), targets, penalty, [CROSSED_RIDGE])
+    planes = evidence.zero(classes, (len(final), classes))
+    planes.w0.copy_(final)
+    own = planes.w0[1:].unflatten(0, (classes, -1)).diagonal(dim1=0, dim2=2)  # (Z, K)
+    planes.W[0, :, :, 0] = own.mT  # a class's own outputs are explained as weights
+    own.zero_()
+    return [Member(planes, held_out)]
+
+
+def _ridge(
+    evidence: Evidence, inputs: Tensor, targets: Tensor, penalty: Tensor, ridges: Sequence[float]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each ridge, the held-out values (N, columns of targets) and the coefficients on all rows,
+    with the constant's first."""
+    folds, weight = evidence.folds, evidence.rows.weight
+    penalty = pad(penalty, (1, 0, 1, 0))
+    penalty.diagonal().add_(JITTER)
+    moments = _moments(inputs, targets, weight, folds.train)
+    grams, pulls = moments.split([len(penalty), targets.shape[1]], 2)
+    for ridge in ridges:
+        factors = torch.linalg.cholesky(
+            grams + max(ridge, LEAST_RIDGE * float(weight.sum())) * penalty
+        )
+        solved = torch.cholesky_solve(pulls, factors)
+        held_out = torch.zeros_like(targets)
+        for test, coefficients in zip(folds.tested_rows, solved[:-1], strict=True):
+            held_out[test] = inputs[test] @ coefficients[1:] + coefficients[0]
+        yield held_out, solved[-1]
+
+
+def _moments(inputs: Tensor, targets: Tensor, weight: Tensor, train: Tensor) -> Tensor:
+    """A' diag(weight) [A, targets] with A = [1, inputs], on each fold's training rows and last on
+    all. Each fold leaves out few rows, so it is cheaper to sum over those."""
 
     def over(mask: Tensor) -> Tensor:
-        part = both[mask]
-        return (part[:, : bumps.shape[1]] * weight[mask, None]).mT @ part
+        rows = mask.nonzero()[:, 0]
+        root = weight[rows, None].sqrt()
+        both = torch.cat([torch.ones_like(root), inputs[rows], targets[rows]], 1).mul_(root)
+        return both[:, : 1 + inputs.shape[1]].mT @ both
 
     left_out = torch.stack([over(~mask) for mask in train])
     each_once = bool(((~train).sum(0) == 1).all())

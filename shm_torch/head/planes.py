@@ -1,4 +1,7 @@
-"""The head's formula. It is linear in these coefficients, so a blend of heads is again one head."""
+"""The head's formula. It is linear in these coefficients, so a blend of heads is again one head:
+
+logit_k = sum(g' W * views_k) + shares' pooled_k + w0_k' [1, all classes' 2p - 1, bumps]
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +12,9 @@ from torch import Tensor
 
 from .features import Features
 
+SHARPNESS = (0.3, 1.0, 4.0)  # each landmark has the bumps exp(-sharpness * squared distance)
+MAX_CROSSED_CLASSES, MAX_CROSSED_OUTPUTS = 30, 512
+
 
 class Outputs(NamedTuple):
     """What the planes weigh."""
@@ -16,34 +22,54 @@ class Outputs(NamedTuple):
     views: Tensor  # (..., N, K, Z, 2)
     pooled: Tensor  # (..., N, K, P)
 
+    @property
+    def crossed(self) -> int:
+        """How many outputs move the offsets of other classes: all, or none if they are many."""
+        classes, models = self.views.shape[-3:-1]
+        few = 1 < classes <= MAX_CROSSED_CLASSES and classes * models <= MAX_CROSSED_OUTPUTS
+        return classes * models if few else 0
+
 
 @dataclass(frozen=True)
 class Planes:
-    """Dimensions marked K have size 1 where all classes share the coefficients."""
+    """Dimensions marked K have size 1 where all classes share the coefficients. The rows of w0 are
+    the constant's, the crossed outputs', and then landmark by landmark the bumps'."""
 
-    W: Tensor  # (..., F, K, Z, 2): from the gates' features to the weights of the views
-    w0: Tensor  # (..., F + L, K): from those and the bumps to the offset
-    b: Tensor  # (..., K)
-    shares: Tensor  # (..., P): of the pooled logs
+    W: Tensor  # (..., F, K, Z, 2)
+    w0: Tensor  # (..., rows, K)
+    shares: Tensor  # (..., P)
 
     def weights(self, features: Features) -> Tensor:
         """(..., N, K, Z, 2)"""
-        flat = features.gates @ self.W.flatten(-3).to(features.gates.dtype)
-        return flat.unflatten(-1, self.W.shape[-3:])
+        return (features.gates @ self.W.flatten(-3)).unflatten(-1, self.W.shape[-3:])
 
     def __call__(self, features: Features, outputs: Outputs) -> Tensor:
         """Logits (..., N, K)"""
-        dtype = features.gates.dtype
-        weighed = (self.weights(features) * outputs.views).flatten(-2).sum(-1)
+        dtype = outputs.views.dtype
+        weighed = (self.weights(features).to(dtype) * outputs.views).sum((-2, -1))
         pooled = (outputs.pooled * self.shares.to(dtype)[..., None, None, :]).sum(-1)
-        inputs = torch.cat(features, -1) if features.bumps.shape[-1] else features.gates
-        return weighed + pooled + inputs @ self.w0.to(dtype) + self.b.to(dtype)[..., None, :]
+        return weighed + pooled + self._offsets(features, outputs).to(dtype)
+
+    def _offsets(self, features: Features, outputs: Outputs) -> Tensor:
+        if self.w0.shape[-2] == 1:
+            return self.w0
+        inputs = [features.gates[..., :1]]
+        if outputs.crossed:
+            inputs.append(outputs.views[..., 0].flatten(-2).double())
+        if features.distances is not None and self.w0.shape[-2] > 1 + outputs.crossed:
+            exponents = [-sharpness * features.distances for sharpness in SHARPNESS]
+            inputs.append(torch.stack(exponents, -1).flatten(-2).exp())
+        return torch.cat(inputs, -1) @ self.w0
 
 
-def weighted_sum(zero: Planes, parts: Sequence[Planes], shares: Sequence[float]) -> Planes:
-    """With the shapes of `zero`, to which the parts broadcast."""
-    totals = {name: tensor.clone() for name, tensor in vars(zero).items()}
+def weighted_sum(parts: Sequence[Planes], shares: Sequence[float], classes: int) -> Planes:
+    """With an intercept for each of the `classes`. A part's w0 may lack the later rows."""
+    W = parts[0].W.new_zeros(max(part.W.shape for part in parts))
+    w0 = W.new_zeros(max(len(part.w0) for part in parts), classes)
+    pooled = torch.zeros_like(parts[0].shares)
     for part, share in zip(parts, shares, strict=True):
-        for name, total in totals.items() if share else ():
-            total.add_(getattr(part, name), alpha=share)
-    return Planes(**totals)
+        if share:
+            W.add_(part.W, alpha=share)
+            w0[: len(part.w0)].add_(part.w0, alpha=share)
+            pooled.add_(part.shares, alpha=share)
+    return Planes(W, w0, pooled)

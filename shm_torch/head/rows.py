@@ -109,7 +109,7 @@ def _thin(weight: Tensor, strata: Tensor, seed: int) -> Tensor:
     class_weight = weight.new_zeros(int(strata.max()) + 1).index_add(0, strata, weight)
     importance = weight / class_weight[strata].sqrt()
     picked, stands_for = priority_sample(importance, MAX_ROWS, uniform(weight.shape, seed, weight))
-    return torch.zeros_like(weight).scatter(0, picked, weight[picked] * stands_for.nan_to_num(0))
+    return torch.zeros_like(weight).scatter(0, picked, weight[picked] * stands_for)
 
 
 def read(task: Task, reading: scale.Reading, class_count: int, seed: int) -> Rows:

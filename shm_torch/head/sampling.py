@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+LEARNING_ROWS = 2048  # enough for a few dozen principal directions, or a column's quantiles
+
 
 def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """In (0, 1], with the dtype and device of `like`."""
@@ -10,12 +12,20 @@ def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     return 1 - torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
 
 
+def learning_rows(weight: Tensor, seed: int, count: int = LEARNING_ROWS) -> Tensor | slice:
+    """An index of at most `count` of the rows."""
+    if len(weight) <= count:
+        return slice(None)
+    return uniform(weight.shape, seed, weight).topk(count).indices
+
+
 def priority_sample(importance: Tensor, count: int, luck: Tensor) -> tuple[Tensor, Tensor]:
     """Pick `count` entries of the last dimension, and say how many each stands for.
 
-    Entries of great importance are sure to be picked and stand for themselves. Sums over the sample,
-    so weighted, are unbiased. `luck` is uniform, and `count` is below the number of entries.
+    Sums over the sample, so weighted, are unbiased. Entries of great importance are sure to be
+    picked and stand for themselves, as all do if only `count` have any. `luck` is uniform.
     """
-    priority, picked = (importance / luck).topk(count + 1)
-    picked, threshold = picked[..., :-1], priority[..., -1:]
-    return picked, (threshold / importance.gather(-1, picked)).clamp_min(1)
+    priority, picked = (importance / luck).topk(min(count + 1, importance.shape[-1]))
+    picked, threshold = picked[..., :count], priority[..., count:].sum(-1, keepdim=True)
+    own = importance.gather(-1, picked)
+    return picked, (threshold / own).where(own > 0, 0).clamp_min(1)

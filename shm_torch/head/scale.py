@@ -17,6 +17,7 @@ KINDS = ("probability", "log_probability", "logit", "score")
 SLACK = 0.02  # how far half precision can move a probability, or a sum of them
 FLOOR = 80.0  # the size of the log of 0: about where float32 ends
 DEPTH = 12.0  # a float32 probability near 1 holds log-odds to about here, so views stop here
+LEAST = 1e-7  # added to a pooled probability, so that a class that all rule out keeps a log
 VIEW_RANGE = 3.0  # the size of the log view at that depth
 SCORE_SIZE = 2.0  # a score of unknown scale becomes a logit of this root mean square
 DECISIVE = 3.0  # a gain in log-likelihood that chance seldom gives
@@ -122,9 +123,8 @@ def views(logs: Tensor, p: Tensor, unit: Tensor, exclusive: bool) -> Tensor:
 
 def pooled_logs(logs: Tensor, p: Tensor, pools: Tensor, exclusive: bool) -> Tensor:
     """The logs (..., N, K, P) of weighted means of the probabilities, again 0 at p = 1/2."""
-    least = math.exp(-DEPTH - 4)
-    mean = p @ pools + least
-    return (2 * mean).log() if exclusive else (mean / ((-logs).sigmoid() @ pools + least)).log()
+    mean = p @ pools + LEAST
+    return (2 * mean).log() if exclusive else (mean / ((-logs).sigmoid() @ pools + LEAST)).log()
 
 
 def confidence(logs: Tensor, p: Tensor, exclusive: bool) -> Tensor:

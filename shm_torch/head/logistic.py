@@ -1,0 +1,88 @@
+"""Logistic regression with bounded coefficients that all classes share."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+MAX_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The weighted log loss of logits (N, T), over the entries that count."""
+
+    targets: Tensor  # (N, T) float
+    counts: Tensor  # (N, T): how many classes each entry stands for, or 0 to leave it out
+    weight: Tensor  # (N,)
+    exclusive: bool
+
+    def loss(self, logits: Tensor) -> Tensor:
+        if self.exclusive:
+            losses = (logits + self.counts.log()).logsumexp(1) - (self.targets * logits).sum(1)
+        else:
+            losses = (self.counts * (softplus(logits, threshold=40) - self.targets * logits)).sum(1)
+        return losses @ self.weight
+
+    def slopes(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The probabilities, and the loss's first and second derivative in each logit."""
+        if self.exclusive:
+            p, weight = (logits + self.counts.log()).softmax(1), self.weight[:, None]
+        else:
+            p, weight = logits.sigmoid(), self.weight[:, None] * self.counts
+        return p, weight * (p - self.targets), weight * p * (1 - p)
+
+    def derivatives(self, logits: Tensor, margins: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and Hessian in the shares of margins (M, N, T)."""
+        p, first, second = self.slopes(logits)
+        flat = margins.flatten(1)
+        if not self.exclusive:
+            return flat @ first.flatten(), (flat * second.flatten()) @ flat.mT
+        scaled = margins * p
+        means = scaled.sum(2)
+        squares = scaled.mul_(self.weight[:, None]).flatten(1) @ flat.mT
+        return flat @ first.flatten(), squares - (means * self.weight) @ means.mT
+
+
+def fit_shares(
+    margins: Tensor, likelihood: Likelihood, prior: Tensor, pulls: Tensor, bounded: Tensor
+) -> Tensor:
+    """The shares of margins (M, N, T) of least log loss + sum(pulls * (shares - prior)^2) / 2, by
+    Newton's method. Those marked `bounded` stay >= 0."""
+    penalty = pulls.diag()
+
+    def objective(shares: Tensor) -> tuple[float, Tensor]:
+        logits, distance = torch.tensordot(shares, margins, 1), shares - prior
+        return float(likelihood.loss(logits) + distance @ penalty @ distance / 2), logits
+
+    shares = prior
+    value, logits = objective(shares)
+    for _ in range(MAX_STEPS):
+        gradient, hessian = likelihood.derivatives(logits, margins)
+        gradient = gradient + penalty @ (shares - prior)
+        step = _bounded_step(hessian + penalty, gradient, shares, bounded)
+        promised = float(-gradient @ step)
+        if promised < 1e-9 * (1 + value):  # the next step would be of the size of rounding
+            return shares + step
+        for length in (0.5**halvings for halvings in range(30)):
+            trial, trial_logits = objective(shares + length * step)
+            if trial <= value - 1e-4 * length * promised:
+                break
+        shares, value, logits = shares + length * step, trial, trial_logits
+    return shares
+
+
+def _bounded_step(hessian: Tensor, gradient: Tensor, shares: Tensor, bounded: Tensor) -> Tensor:
+    """Go towards the quadratic's minimum, and hold each share that reaches 0 on the way."""
+    free = ~bounded | (shares > 0) | (gradient < 0)
+    step = torch.zeros_like(shares)
+    while True:
+        system = hessian * (free[:, None] & free) + (~free).double().diag()
+        move = torch.linalg.solve(system, -(gradient + hessian @ step) * free)
+        room = ((shares + step) / -move).where(bounded & (move < 0), torch.inf)
+        length = room.min()
+        if length >= 1:
+            return step + move
+        free = free & (room > length)
+        step = (step + length * move).where(free, -shares)
