@@ -28,6 +28,11 @@ def percent(output, label):
     return float(re.search(rf"{label} +([\d.]+)%", output)[1])
 
 
+def test_frozen_networks(run):
+    output = run("frozen_networks.py", "--steps", 40)
+    assert percent(output, '"auto".') > percent(output, "logistic stacking") > 50
+
+
 def test_stacking(run, solver):
     output = run("stacking.py", "--rows", 250)
     assert percent(output, f"SHM layer, {solver}") > percent(output, "logistic regression") > 80

@@ -159,8 +159,11 @@ class SHMEnsemble(nn.Module):
         self._schema = schema
         return self
 
-    def forward(self, x: Any) -> Tensor:
-        """Calibrated logits under "auto", and margins under the plain layer."""
+    def forward(self, x: Any = None, **entries: Any) -> Tensor:
+        """Calibrated logits under "auto", and margins under the plain layer. A dict may also be
+        spread, as `ensemble(**batch)`."""
+        if entries:
+            x = entries if x is None else {"x": x, **entries}
         return self._answer(self._scores, x)
 
     def predict_proba(self, x: Any) -> Tensor:

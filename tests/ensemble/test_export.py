@@ -38,19 +38,16 @@ def pixels():
     return SHMEnsemble(models, head_of("auto")).fit(images, images.argmax(1)), images
 
 
-def case(make, *arguments, quick=False):
+def case(make, *arguments):
     name = "-".join(map(str, [make.__name__, *arguments]))
+    quick = name == "small-auto-3-a.1"
     return pytest.param(make, arguments, id=name, marks=() if quick else pytest.mark.slow)
 
 
+# An export takes seconds, so each head meets each number of columns and each form of gate once.
+GATES = [(1, None), (2, "module"), (3, "function"), (3, "a.1")]
 CASES = [
-    *(
-        case(small, head, columns, features, quick=(columns, features) == (3, "a.1"))
-        for head in HEADS
-        for columns in (1, 2, 3)
-        for features in (None, "a.1", "module", "function")
-        if columns == 3 or features in (None, "a.1")
-    ),
+    *(case(small, head, *gate) for head in HEADS for gate in GATES),
     *(case(text, head) for head in HEADS),
     case(large_images),
     case(pixels),
@@ -61,20 +58,27 @@ def first(x, rows):
     return {key: value[:rows] for key, value in x.items()} if isinstance(x, dict) else x[:rows]
 
 
-@pytest.mark.parametrize(("make", "arguments"), CASES)
-def test_strict_export_and_onnx(make, arguments, tmp_path):
-    ensemble, x = make(*arguments)
+def any_batch_size(x):
     rows = {0: torch.export.Dim("rows")}
-    shapes = (dict.fromkeys(x, rows) if isinstance(x, dict) else rows,)
-    program = torch.export.export(
-        ensemble.eval(), (first(x, 5),), dynamic_shapes=shapes, strict=True
-    )
+    return {"x": dict.fromkeys(x, rows) if isinstance(x, dict) else rows}
+
+
+@pytest.mark.parametrize(("make", "arguments"), CASES)
+def test_strict_export(make, arguments):
+    ensemble, x = make(*arguments)
+    shapes = any_batch_size(x)
+    program = torch.export.export(ensemble, (first(x, 5),), dynamic_shapes=shapes, strict=True)
     for size in (1, 11):
         close(program.module()(first(x, size)), ensemble(first(x, size)), 1e-5)
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("make", "arguments"), CASES)
+def test_onnx(make, arguments, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    path = str(tmp_path / "ensemble.onnx")
-    torch.onnx.export(ensemble, (first(x, 5),), path, kwargs={}, dynamic_shapes=shapes, dynamo=True)
+    (ensemble, x), path = make(*arguments), str(tmp_path / "ensemble.onnx")
+    options = {"kwargs": {"x": first(x, 5)}, "dynamic_shapes": any_batch_size(x), "dynamo": True}
+    torch.onnx.export(ensemble.eval(), (), path, **options)
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     for size in (1, 11):
         query = first(x, size)

@@ -65,7 +65,7 @@ def test_data_loaders_of_tuples_and_dicts(reference):
         loader = DataLoader(rows, 32)
         ensemble = SHMEnsemble([pair], head_of(head), label_key="y").fit(loader)
         close(ensemble(loader), expected, 1e-6)
-    close(ensemble(next(iter(loader))), expected[:32], 1e-6)
+    close(ensemble(**next(iter(loader))), expected[:32], 1e-6)
 
 
 def test_how_functions_and_one_input_modules_are_called():
