@@ -1,22 +1,33 @@
 """A primal-dual check in NumPy's extended precision, written from docs/method.md alone."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from problems import Case
 from scipy.optimize import linprog
-
-from shm_torch import Solution
 
 GAP = 1e-5  # the relative duality gap that is accepted
 MARGIN = 1e-6  # the rounding that a margin may carry
 
 
-def gate(case: Case, solution: Solution) -> np.ndarray:
+class Fit(NamedTuple):
+    """What the library returned for one problem."""
+
+    alpha: np.ndarray
+    margins: np.ndarray
+    b: np.ndarray
+    W: np.ndarray
+    w0: np.ndarray
+    gate: np.ndarray | None  # for the RBF gate
+    normal: np.ndarray | None  # these two for the paper's gate, under the linear kernel
+    offset: np.ndarray | None
+
+
+def gate(case: Case, fit: Fit) -> np.ndarray:
     """Rows g_i with G = gg'. The RBF gate's landmarks are the library's own choice."""
     if case.options["gate"] == "rbf":
-        return solution.gate(torch.from_numpy(case.x)).detach().numpy()
+        return fit.gate
     share = case.weight / case.weight.sum()
     shifted = case.x - case.x[share.argmax()]
     centred = shifted - share @ shifted
@@ -42,14 +53,10 @@ def lifted(case: Case, g: np.ndarray) -> np.ndarray:
     return (g[:, :, None] * phi[:, None]).reshape(len(g), -1)
 
 
-def is_right(case: Case, solution: Solution) -> bool:
+def is_right(case: Case, fit: Fit) -> bool:
     """Whether the returned margins and alpha bracket the same optimal value."""
-    x, y = torch.from_numpy(case.x), torch.from_numpy(case.y)
-    alpha, h, b = (
-        t.detach().numpy().astype(np.longdouble)
-        for t in (solution.alpha, solution(x, y), solution.b)
-    )
-    g, beta = gate(case, solution).astype(np.longdouble), alpha * case.d
+    alpha, h, b = (np.asarray(a, np.longdouble) for a in (fit.alpha, fit.margins, fit.b))
+    g, beta = gate(case, fit).astype(np.longdouble), alpha * case.d
     upper = case.options["C"] * case.weight
     balance = abs(beta.sum()) if case.options["fit_bias"] else 0
     if (alpha < 0).any() or (alpha > upper * (1 + 1e-12)).any() or balance > GAP * alpha.sum():
@@ -58,10 +65,9 @@ def is_right(case: Case, solution: Solution) -> bool:
     if case.options["kernel"] == "linear":
         quadratic = np.square(beta @ lifted(case, g)).sum()
         if case.options["gate"] == "paper":
-            normal, offset = (t.detach().numpy() for t in solution.planes(x))
-            penalty = case.weight @ (np.square(normal).sum(1) + np.square(offset - b))
+            penalty = case.weight @ (np.square(fit.normal).sum(1) + np.square(fit.offset - b))
         else:
-            penalty = (solution.W.square().sum() + solution.w0.square().sum()).item()
+            penalty = np.square(fit.W).sum() + np.square(fit.w0).sum()
     else:
         differences = case.y.astype(np.longdouble)[:, None] - case.y
         kernel = np.exp(-case.options["gamma"] * np.square(differences).sum(2))
@@ -78,11 +84,11 @@ def is_right(case: Case, solution: Solution) -> bool:
     return bool(low <= dual * (1 + GAP) and high >= dual * (1 - GAP))
 
 
-def has_solution(case: Case, solution: Solution) -> bool:
+def has_solution(case: Case, fit: Fit) -> bool:
     """A soft margin always has one. For a hard margin, ask a linear program."""
     if not math.isinf(case.options["C"]):
         return True
-    features = lifted(case, gate(case, solution))
+    features = lifted(case, gate(case, fit))
     features /= np.abs(features).max(0).clip(1e-300)
     if case.options["fit_bias"]:
         features = np.column_stack([features, np.ones(len(features))])

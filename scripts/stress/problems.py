@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 TRAITS = [
     "duplicate rows",
@@ -32,8 +33,21 @@ class Case:
     weight: np.ndarray
 
 
-def make_case(seed: int) -> Case:
+def make_cases(seed: int, count: int) -> list[Case]:
+    """Problems that differ only in their data and C, and so can be solved as one batch."""
     rng = np.random.default_rng(seed)
+    shape = traits, rows, _, _ = draw_shape(rng, seed)
+    data = draw_data(rng, *shape)
+    options = draw_options(rng, rows)
+    cases = [Case(traits, options, *data)]
+    while len(cases) < count:
+        C = options["C"] if math.isinf(options["C"]) else draw_cost(rng)
+        cases.append(Case(traits, options | {"C": C}, *draw_data(rng, *shape)))
+    return cases
+
+
+def draw_shape(rng: Generator, seed: int) -> tuple[list[str], int, int, int]:
+    """The traits, N, m and Z."""
     traits = [str(t) for t in rng.choice(TRAITS, rng.integers(1, 4), replace=False)]
     rows, inputs, outputs = (
         int(rng.integers(4, 81)),
@@ -49,7 +63,12 @@ def make_case(seed: int) -> Case:
         inputs = int(rng.integers(rows + 1, 31))
     if "N = 2" in traits:
         rows = 2
+    return traits, rows, inputs, outputs
 
+
+def draw_data(
+    rng: Generator, traits: list[str], rows: int, inputs: int, outputs: int
+) -> tuple[np.ndarray, ...]:
     x = rng.normal(size=(rows, inputs))
     d = rng.choice([-1.0, 1.0], rows)
     y = d[:, None] * rng.uniform(0, 2) + rng.normal(size=(rows, outputs))
@@ -76,14 +95,20 @@ def make_case(seed: int) -> Case:
     weight = 10 ** rng.uniform(-6, 6, rows) if "weights over 12 orders" in traits else np.ones(rows)
     if "float32" in traits:
         x, y, weight = (a.astype(np.float32).astype(float) for a in (x, y, weight))
+    return x, y, d, weight
 
+
+def draw_cost(rng: Generator) -> float:
+    return float(10 ** rng.uniform(-6, 6))
+
+
+def draw_options(rng: Generator, rows: int) -> dict[str, Any]:
     hard = rng.random() < 0.08
-    options = {
-        "C": math.inf if hard else float(10 ** rng.uniform(-6, 6)),
+    return {
+        "C": math.inf if hard else draw_cost(rng),
         "gate": str(rng.choice(["linear", "paper", "rbf"], p=[0.5, 0.3, 0.2])),
         "gate_strength": float(rng.choice([0, 0.1, 1], p=[0.1, 0.5, 0.4])),
         "kernel": "rbf" if rows < 100 and not hard and rng.random() < 0.2 else "linear",
         "gamma": 0.5,
         "fit_bias": bool(rng.random() < 0.85),
     }
-    return Case(traits, options, x, y, d, weight)

@@ -1,11 +1,13 @@
 """Solve thousands of awkward problems, and check each answer independently.
 
-Each route is a solver on one path. Exits with 1 if an answer is silently wrong, a gradient is not
-finite, or `lowrank` converges on fewer than 99.9% of the problems that have a solution.
+Each seed gives a batch of problems, and each route is a solver on one path. Exits with 1 if an
+answer is silently wrong, a gradient is not finite, or `lowrank` converges on fewer than 99.9% of
+the problems that have a solution.
 """
 
 import argparse
 import json
+import math
 import os
 import sys
 import warnings
@@ -16,10 +18,11 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 import torch
-from certificate import has_solution, is_right
+from certificate import Fit, has_solution, is_right
 from joblib import Parallel, delayed
-from problems import Case, make_case
+from problems import Case, make_cases
 
 from shm_torch import ConvergenceWarning, Solution, SupportingHyperplaneLayer
 from shm_torch.solvers import compiled, qpth
@@ -29,41 +32,70 @@ OUTCOMES = ["right", "no solution", "reported failure", "silently wrong", "bad g
 FAULTS = OUTCOMES[3:]
 SOLVERS = {"compiled": "lowrank", "torch": "lowrank", "qpth": "qpth"}  # of each route
 QPTH_ROWS = 100
-SLICE = 250  # the seeds that a worker takes at once, and the most that an interruption loses
+SLICE = 100  # the seeds that a worker takes at once, and the most that an interruption loses
 
 
 class Record(NamedTuple):
     route: str
     seed: int
+    member: int  # of the seed's batch
     outcome: str
     entered: bool  # the compiled code worked on the problem
     answered: bool  # and its answer was the one returned
 
 
-def solve(case: Case, solver: str, dtype: torch.dtype) -> tuple[Solution, torch.Tensor, bool]:
-    """The solution, its margins, and whether all gradients are finite."""
-    x, y, weight = (
-        torch.tensor(a, dtype=dtype, requires_grad=True) for a in (case.x, case.y, case.weight)
+class Solved(NamedTuple):
+    solution: Solution
+    x: torch.Tensor
+    margins: torch.Tensor
+    finite: torch.Tensor  # for each problem, whether all its gradients are
+
+
+def solve(cases: list[Case], solver: str, dtype: torch.dtype) -> Solved:
+    x, y, d, weight = (
+        torch.tensor(np.stack([getattr(case, name) for case in cases]), dtype=dtype)
+        for name in ("x", "y", "d", "weight")
     )
-    C = torch.tensor(case.options["C"], dtype=torch.float64, requires_grad=True)
-    layer = SupportingHyperplaneLayer(**case.options | {"C": C}, solver=solver, on_failure="report")
+    C = torch.tensor([case.options["C"] for case in cases], dtype=torch.float64)
+    inputs = [t.requires_grad_() for t in (x, y, weight, C)]
+    options = cases[0].options | {"C": C, "solver": solver, "on_failure": "report"}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solution = layer.solve(x, y, torch.from_numpy(case.d), weight)
+        solution = SupportingHyperplaneLayer(**options).solve(x, y, d, weight)
     margins = solution(x, y)
-    gradients = torch.autograd.grad(margins.tanh().sum(), (x, y, weight, C))
-    return solution, margins.detach(), all(g.isfinite().all() for g in gradients)
+    gradients = torch.autograd.grad(margins.tanh().sum(), inputs)
+    finite = torch.cat([g.reshape(len(cases), -1) for g in gradients], 1).isfinite().all(1)
+    return Solved(solution, x, margins.detach(), finite)
 
 
-def judge(case: Case, solver: str) -> tuple[str, Solution]:
-    solution, margins, finite = solve(case, solver, torch.float64)
-    if not solution.converged:
-        return "reported failure" if has_solution(case, solution) else "no solution", solution
-    right = is_right(case, solution)
-    if "float32" in case.traits:  # the same numbers, so the checked answer is the reference
-        single, rounded, finite_too = solve(case, solver, torch.float32)
-        error = (rounded - margins).abs().max() / (1 + margins.abs().max())
-        right, finite = right and bool(single.converged and error < 1e-3), finite and finite_too
-    return "silently wrong" if not right else "right" if finite else "bad gradient", solution
+@torch.no_grad()
+def fits(solved: Solved, options: dict) -> list[Fit]:
+    solution, x = solved.solution, solved.x
+    gate = solution.gate(x) if options["gate"] == "rbf" else None
+    with_planes = (options["gate"], options["kernel"]) == ("paper", "linear")
+    planes = solution.planes(x) if with_planes else (None, None)
+    parts = solution.alpha, solved.margins, solution.b, solution.W, solution.w0, gate, *planes
+    columns = ([None] * len(x) if part is None else part.detach().numpy() for part in parts)
+    return list(map(Fit, *columns))
+
+
+def judge(cases: list[Case], solver: str) -> tuple[list[str], list[bool]]:
+    """Each problem's outcome, and whether the compiled code answered it."""
+    solved = solve(cases, solver, torch.float64)
+    finite, agrees = solved.finite, torch.ones_like(solved.finite)
+    if "float32" in cases[0].traits:  # the same numbers, so the checked answer is the reference
+        single = solve(cases, solver, torch.float32)
+        error = (single.margins - solved.margins).abs().amax(1) / (1 + solved.margins.abs().amax(1))
+        finite, agrees = finite & single.finite, single.solution.converged & (error < 1e-3)
+
+    outcomes, converged = [], solved.solution.converged
+    for member, (case, fit) in enumerate(zip(cases, fits(solved, cases[0].options), strict=True)):
+        if not converged[member]:
+            outcomes.append("reported failure" if has_solution(case, fit) else "no solution")
+        elif not (agrees[member] and is_right(case, fit)):
+            outcomes.append("silently wrong")
+        else:
+            outcomes.append("right" if finite[member] else "bad gradient")
+    return outcomes, solved.solution.compiled.tolist()
 
 
 @contextmanager
@@ -81,42 +113,45 @@ def on_path(route: str) -> Iterator[list[bool]]:
         yield taken
 
 
-def run(route: str, seeds: list[int]) -> list[Record]:
+def run(route: str, seeds: list[int], batch: int) -> list[Record]:
     torch.set_num_threads(1)  # the workers fill the cores
     records = []
     with on_path(route) as taken:
         for seed in seeds:
-            case = make_case(seed)
-            if route != "qpth" or len(case.x) <= QPTH_ROWS:
-                taken.clear()
-                outcome, solution = judge(case, SOLVERS[route])
-                records.append(Record(route, seed, outcome, any(taken), bool(solution.compiled)))
+            cases = make_cases(seed, batch)
+            if route == "qpth" and len(cases[0].x) > QPTH_ROWS:
+                continue
+            taken.clear()
+            results = zip(*judge(cases, SOLVERS[route]), strict=True)
+            for member, (outcome, answered) in enumerate(results):
+                # The first offer holds the whole batch, and later ones only what was left open.
+                records.append(Record(route, seed, member, outcome, taken[:1] == [True], answered))
     return records
 
 
-def collect(routes: list[str], seeds: range, jobs: int, log: Path | None) -> list[Record]:
-    """The records of `seeds`: those already in the log, and new ones, which are added to it."""
+def collect(route: str, seeds: range, batch: int, jobs: int, folder: Path | None) -> list[Record]:
+    """The records of `seeds`: those already in the folder, and new ones, which are added to it."""
+    log = folder / f"{route}-{batch}.jsonl" if folder else None
     lines = log.read_text().splitlines() if log and log.exists() else []
     records = [Record(*json.loads(line)) for line in lines]
-    records = [record for record in records if record.route in routes and record.seed in seeds]
-    calls = []
-    for route in routes:
-        left = sorted(set(seeds) - {record.seed for record in records if record.route == route})
-        calls += [delayed(run)(route, left[i : i + SLICE]) for i in range(0, len(left), SLICE)]
+    left = sorted(set(seeds) - {record.seed for record in records})
+    calls = (delayed(run)(route, left[i : i + SLICE], batch) for i in range(0, len(left), SLICE))
     for found in Parallel(jobs, return_as="generator")(calls):
         records += found
         if log:
             with log.open("a") as file:
-                file.writelines(json.dumps(record) + "\n" for record in found)
-    return records
+                file.write("".join(json.dumps(record) + "\n" for record in found))
+    return [record for record in records if record.seed in seeds]
 
 
 def report(routes: list[str], records: list[Record]) -> bool:
     """Print the failures and the table. Returns whether the run passed."""
-    for route, seed, outcome, *_ in records:
+    for route, seed, member, outcome, *_ in records:
         if outcome in FAULTS or (outcome == "reported failure" and route != "qpth"):
-            case = make_case(seed)
-            print(f"seed {seed}, {route}: {outcome}; {case.traits}, {case.options}")
+            case = make_cases(seed, member + 1)[-1]
+            print(
+                f"seed {seed}, member {member}, {route}: {outcome}; {case.traits}, {case.options}"
+            )
 
     columns = ["route", "problems", *OUTCOMES, "through compiled code", "answered by it"]
     print(
@@ -140,12 +175,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--routes", nargs="+", choices=routes, default=routes)
     parser.add_argument("--problems", type=int, default=10_000)
+    parser.add_argument("--batch", type=int, default=1, help="problems for each seed")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--log", type=Path, help="keep the records here, and resume from them")
+    parser.add_argument("--log", type=Path, help="a folder to keep results in, and to resume from")
     args = parser.parse_args()
-    seeds = range(args.first_seed, args.first_seed + args.problems)
-    return int(not report(args.routes, collect(args.routes, seeds, args.jobs, args.log)))
+    if args.log:
+        args.log.mkdir(parents=True, exist_ok=True)
+    seeds = range(args.first_seed, args.first_seed + math.ceil(args.problems / args.batch))
+    records = []
+    for route in args.routes:
+        records += collect(route, seeds, args.batch, args.jobs, args.log)
+    return int(not report(args.routes, records))
 
 
 if __name__ == "__main__":
