@@ -20,7 +20,7 @@ from ..solvers.design import block_entries
 from .gram import Box, factorise, solve_in_rows
 from .inputs import LARGEST, Tasks
 from .kernels import choose_landmarks, scale_gamma
-from .lifted import solve_linear
+from .lifted import solve_tall, solve_wide
 from .moments import Measure
 from .optimum import Optimum
 from .options import Options
@@ -41,9 +41,11 @@ def solve(tasks: Tasks, g: Tensor, measure: Measure, options: Options, plan: Pla
     g = flat(g * present[..., None, :])
 
     support = gamma = None
-    if options.linear:
-        y = pad(tasks.y.mT, (0, 0, 0, 1), value=1).double()
-        answer, W = solve_linear(g, y, box, shape, in_rows=plan.form == "exact")
+    if options.linear and plan.form == "exact":
+        answer, W, w0 = solve_wide(g, tasks.y.double(), box, shape, constant=1)
+    elif options.linear:
+        answer, W = solve_tall(g, flat(pad(tasks.y.mT, (0, 0, 0, 1), value=1).double()), box)
+        W, w0 = W[..., :-1], W[..., -1]
     else:
         y = tasks.y.double()
         if isinstance(options.gamma, str) and isinstance(options.kernel, str):
@@ -53,13 +55,13 @@ def solve(tasks: Tasks, g: Tensor, measure: Measure, options: Options, plan: Pla
             (answer, W), support = solve_in_rows(g, _sound(kernel(y, y)) + 1, box), y
         else:
             answer, W, support = _nystrom(g, y, box, kernel, plan.landmarks)
-        W = torch.cat([W, W.sum(-1, keepdim=True)], -1)  # w0 goes with the 1 in K + 1
+        w0 = W.sum(-1)  # w0 goes with the 1 in K + 1
 
     invalid = flat(tasks.status)
     exact_up_to = plan.landmarks if plan.form == "nystrom" else torch.inf
     optimum = Optimum(
-        W=W[..., :-1],
-        w0=W[..., -1],
+        W=W,
+        w0=w0,
         b=answer.b,
         alpha=answer.alpha,
         total_weight=flat(measure.total[..., 0, 0]),

@@ -10,10 +10,11 @@ from .. import solvers
 from ..errors import Status
 from ..shards import Shards
 from ..solvers import Answer, Dense, Problem
+from ..solvers.batch import Batch
 
 
 @dataclass(frozen=True)
-class Box:
+class Box(Batch):
     """The constraints of B duals, and who solves them."""
 
     signs: Tensor  # (B, N): the labels d, or 0 on rows that are left out

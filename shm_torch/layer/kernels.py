@@ -11,7 +11,7 @@ from .moments import Measure
 _SWAP_LOCK = threading.Lock()  # `functional_call` swaps a module's tensors while it runs
 
 
-def rbf(a: Tensor, b: Tensor, gamma: Tensor, degree: int, coef0: float) -> Tensor:
+def rbf(a: Tensor, b: Tensor, gamma: Tensor, degree: int, coef0: Tensor) -> Tensor:
     """exp(-gamma |a - b|^2)"""
     origin = b.detach().mean(-2, keepdim=True)  # keeps the expansion below from cancelling
     a, b = (a - origin), (b - origin)
@@ -21,7 +21,7 @@ def rbf(a: Tensor, b: Tensor, gamma: Tensor, degree: int, coef0: float) -> Tenso
     return (left @ (gamma * right).mT).exp_()
 
 
-def poly(a: Tensor, b: Tensor, gamma: Tensor, degree: int, coef0: float) -> Tensor:
+def poly(a: Tensor, b: Tensor, gamma: Tensor, degree: int, coef0: Tensor) -> Tensor:
     """(gamma a'b + coef0)^degree"""
     return (a @ (gamma * b).mT + coef0) ** degree
 

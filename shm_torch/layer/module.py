@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import NotFittedError
 from ..explanation import Explanation
-from ..fitted import FittedModule, check_state
+from ..fitted import FittedModule
 from ..saving import FORMAT
 from ..shards import Shards
 from .fitting import fit_tasks
@@ -195,9 +195,6 @@ class SupportingHyperplaneLayer(FittedModule):
 
     def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
         super()._store_fit(tensors, {"structure": _structure(self._options()), **facts})
-
-    def _check_saved(self, saved: dict[str, Tensor], prefix: str) -> None:
-        check_state(self, saved, prefix)
 
     @torch.no_grad()
     def _fit(self, options: Options, *data: Any) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..solvers import SOLVERS
+from ..tracing import in_graph
 from .gates import GATES, Gate
 from .kernels import KERNELS, call_module
 
@@ -70,12 +71,14 @@ class Options:
             return call_module(self.kernel, a, b)
         gamma = scale if isinstance(self.gamma, str) else as_float64(self.gamma, a)
         assert gamma is not None
-        return KERNELS[self.kernel](a, b, gamma, self.degree, self.coef0)
+        return KERNELS[self.kernel](a, b, gamma, self.degree, as_float64(self.coef0, a))
 
 
 def as_float64(value: float | Tensor, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(like.device, torch.float64)
+    if in_graph():  # ONNX would round the argument of `full` to float32
+        return torch.tensor(value, dtype=torch.float64, device=like.device)
     return torch.full((), value, dtype=torch.float64, device=like.device)
 
 

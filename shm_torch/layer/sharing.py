@@ -18,6 +18,13 @@ def unflatten_tasks(tensor: Tensor, tasks: torch.Size) -> Tensor:
     return tensor if len(tasks) == 1 else tensor.reshape((*tasks, *tensor.shape[1:]))
 
 
+def select_tasks(tensor: Tensor, tasks: torch.Size, chosen: Tensor) -> Tensor:
+    """`flatten_tasks(tensor, tasks)[chosen]`, without a copy for the other tasks."""
+    own = tensor.shape[: len(tasks)]
+    sources = torch.arange(own.numel(), device=tensor.device).view(own)
+    return flatten_tasks(tensor, own)[flatten_tasks(sources, tasks)[chosen]]
+
+
 def shared_matmul(left: Tensor, right: Tensor) -> Tensor:
     """left @ right. Where tasks share a factor, `@` would copy it for each of them."""
     if in_graph() or left.shape[:-2] == right.shape[:-2]:

@@ -14,6 +14,7 @@ from .batch import Batch
 from .design import Dense, Kronecker
 from .implicit import Face, as_constants, attach, centre_bias
 from .problem import ROUNDING, Problem, Result, judge, verify
+from .span import InSpan
 
 __all__ = ["SOLVERS", "Answer", "Dense", "Kronecker", "Problem", "solve"]
 
@@ -43,15 +44,18 @@ class Answer(Batch):
     compiled: Tensor  # whether the compiled code found the answer
 
 
-def solve(problem: Problem, solver: str, hessian: Tensor | None = None) -> Answer:
+def solve(problem: Problem, name: str, hessian: Tensor | None = None) -> Answer:
     """Pass `hessian` (B, N, N) if the design is only a factor computed from it. Verification and
     gradients then use the Hessian itself."""
+    solver = SOLVERS[name]
+    if problem.design.width > problem.upper.shape[1] + 1 and problem.shards.size == 1:
+        solver = InSpan(solver.solve, solver.solve_face)
     fixed, found, result, status = as_constants(partial(_optimum, solver), problem, hessian)
 
     w, alpha = result.w, result.alpha
     form, tensors = bilinear.split(problem.design, hessian, fixed.design)
     if differentiated(problem.upper, *tensors):
-        face = Face(fixed, result, form, SOLVERS[solver].solve_face)
+        face = Face(fixed, result, form, solver.solve_face)
         w, alpha = attach(face, problem.upper, tensors)
     b = w[:, -1]
     if len(tasks := (~problem.shards.any(result.free.any(1))).nonzero()[:, 0]):
@@ -69,11 +73,11 @@ def solve(problem: Problem, solver: str, hessian: Tensor | None = None) -> Answe
 
 
 def _optimum(
-    solver: str, problem: Problem, hessian: Tensor | None
+    solver: Solver, problem: Problem, hessian: Tensor | None
 ) -> tuple[Problem, Result, Result, Tensor]:
     """The problem again, its verified result, that with unusable tasks zeroed, and the status."""
     with torch.inference_mode():
-        result = SOLVERS[solver].solve(problem)
+        result = solver.solve(problem)
         if hessian is not None:
             margins = _margins(problem, result.w, result.alpha, hessian)
             checked = verify(problem, result.alpha, result.w, result.free, result.steps, margins)
