@@ -21,7 +21,7 @@ __all__ = ["compiled_path", "solve", "solve_face", "step_work"]
 # so that a task's path does not depend on its batch.
 ROW_WORK = 100  # what a row costs beside the products
 SIDE_BY_SIDE = 1.5e5  # a group of larger tasks outgrows the cache, so each gets all the lanes
-MAX_WORK = {"avx512": 1.5e7, "avx2": 1e7, "portable": 3e6}  # beyond it, BLAS in float32 is faster
+MAX_WORK = {"avx512": 8.5e6, "avx2": 8.5e6, "portable": 3e6}  # beyond it, float32 BLAS is faster
 
 
 def solve(problem: Problem) -> Result | None:
