@@ -104,6 +104,15 @@ def test_columns_that_follow_the_rows_are_left_out_unless_named(stamp):
     assert stacker.set_params(gate_features=["stamp"]).fit(X, y).gate_report_.used == ["stamp"]
 
 
+def test_a_counter_that_a_model_reads_is_suspect_only_if_the_labels_follow_it():
+    X, y = noisy(300)
+    model = SHMStackingClassifier(POOL[1:], 2, gate="linear")
+    assert "id" in model.fit(X.assign(id=GAPS), y).gate_report_.used
+    with pytest.warns(UserWarning, match="'id' numbers the rows.*gate_features"):
+        model.fit(X.iloc[np.argsort(y)].assign(id=GAPS), np.sort(y))
+    assert "id" not in model.gate_report_.used
+
+
 def test_a_sorted_column_that_a_model_reads_is_kept():
     X, y, side = sensors()
     X["age"] = 30 * side + np.random.default_rng(0).integers(20, 50, 600)

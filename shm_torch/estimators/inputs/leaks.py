@@ -18,6 +18,8 @@ MIN_STEPS = 10  # a column with fewer marks a few blocks, such as sites, and cou
 ONE_WAY = 0.9  # the share of an ordered column's steps that go the same way
 IN_ORDER = 0.95  # or else its rank correlation with the row's number
 EVEN = 0.99  # a counter's plain correlation with it; a sorted bell curve has 0.977
+DISTINCT = 0.8  # the share of a counter's values that are no repeat
+EPOCH_SECONDS = 1e8  # numbers this large may be timestamps, even with a fraction
 ID_RANGE = 4  # distinct integers within this many times their count are a shuffled counter
 BINS = 12
 # Shares of a class's variance that a column explains.
@@ -53,6 +55,8 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
         read = None if evidence.is_read is None else evidence.is_read(position)
         if ordered[j] and _is_stamp(distinct[:, j], read, strength):
             reasons[position] = "it follows the rows' order, as an ID or a timestamp does"
+            if read:
+                _warn_of_sorted_labels(columns.names[j])
         elif counters[j] and not read:
             reasons[position] = "it looks like an ID"
         elif not read and strength >= (DECIDES if read is None else PREDICTS):
@@ -63,6 +67,15 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
                 _warn_of_leak(columns.names[j])
                 reasons[position] = "no base model reads it, yet it predicts the label by itself"
     return reasons
+
+
+def _warn_of_sorted_labels(name: Any) -> None:
+    warnings.warn(
+        f"Column {name!r} numbers the rows, and the labels follow it, which new rows may not. The "
+        "gate leaves it out unless gate_features names it, but a base model reads it. If it is an "
+        "ID, drop it from X.",
+        stacklevel=2,
+    )
 
 
 def _warn_of_leak(name: Any) -> None:
@@ -113,11 +126,13 @@ def _is_stamp(values: np.ndarray, read: bool | None, strength: float) -> bool:
     if read is False:
         return True
     values = values[np.isfinite(values)]
-    whole, even = not (values % 1).any(), _trend(values[:, None])[0] >= EVEN
+    whole = not (values % 1).any() or values.min() >= EPOCH_SECONDS
+    even = _trend(values[:, None])[0] >= EVEN
     if read is None:
         return whole or even
     # What a base model reads is kept, but for a counter in a file that is sorted by class.
-    return whole and even and strength >= DECIDES and len(np.unique(values)) > 0.9 * len(values)
+    distinct = len(np.unique(values)) >= DISTINCT * len(values)
+    return whole and even and distinct and strength >= PREDICTS
 
 
 def _are_shuffled_counters(values: np.ndarray) -> np.ndarray:
