@@ -98,7 +98,7 @@ class Shards:
         return device if "cpu" in types else torch.device(types[0])
 
     def _exchange(self, failed_rank: int, size: int, device: torch.device) -> list[int]:
-        header = torch.tensor([failed_rank, size, -size], device=self._device(device))
+        header = torch.tensor([failed_rank, size, -size], device="cpu").to(self._device(device))
         dist.all_reduce(header, dist.ReduceOp.MAX, self.group)
         return header.tolist()
 

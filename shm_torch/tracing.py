@@ -1,4 +1,7 @@
-"""What is following a call: a compiler, autograd, or a transform of `torch.func`."""
+"""What is following a call: a compiler, autocast, autograd, or a transform of `torch.func`."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +11,13 @@ from torch.autograd.forward_ad import unpack_dual
 def in_graph() -> bool:
     """Whether this call is being compiled, exported or traced. Sizes may then be symbols."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A block in which float32 stays float32. A graph may be run under autocast later."""
+    if device.type != "meta" and (in_graph() or torch.is_autocast_enabled(device.type)):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def readable(*tensors: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """Seeded data, and reference answers that share no code with the library."""
 
 import io
+import os
 import subprocess
 import sys
 from itertools import pairwise
@@ -74,10 +75,11 @@ def gate_matrix(gate, query, x, strength=0.1):
     return 1 + strength**2 * (query - mean) @ precision @ (x - mean).T
 
 
-def run_python(*arguments, cwd=ROOT, timeout=170):
+def run_python(*arguments, cwd=ROOT, timeout=170, env=None):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
+        env=os.environ | (env or {}),
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -51,6 +51,57 @@ compare("tall", 5000, 3500)
 compare("empty shard", 2000, 0)
 
 
+def unlike(tensors):
+    """The names of those that differ between the ranks, if only in their last bit."""
+    both = [None, None]
+    dist.all_gather_object(both, tensors)
+    return [name for name in tensors if not torch.equal(both[0][name], both[1][name])]
+
+
+def same_head(tasks, rows, **options):
+    """Rank 1 rounds differently. Returns what then differs, after DDP has had its way too."""
+    x, y, d = (
+        t.float() for t in make_data("cpu", tasks, rows=rows + 7 * rank, inputs=6, seed=rank)
+    )
+    layer = SupportingHyperplaneLayer(**options).fit(x, y, d, process_group=group)
+    state, alpha = layer.state_dict(), layer.solution.alpha.clone()
+    differing = unlike({name: t for name, t in state.items() if name != "fitted.alpha"})
+    replica = nn.parallel.DistributedDataParallel(layer)
+    replica(x, y).square().mean().backward()
+    assert layer.solution.converged.all() and torch.equal(layer.solution.alpha, alpha)
+    return differing + unlike({"gradient": layer.W.grad})
+
+
+found["rounds differently"] = unlike({"probe": torch.linalg.inv(make_data("cpu", inputs=40)[0])})
+found["differing"] = [
+    *same_head(8, 64, C=100.0),
+    *same_head(1, 3000),
+    *same_head(2, 40, gate="rbf", gate_rank=8),
+    *same_head(2, 40, gate="paper"),
+    *same_head(2, 100, kernel="rbf", kernel_rank=64),
+]
+
+
+def derivatives(cut=None):
+    """A slope by forward mode and a curvature, in the sum of the ranks' losses."""
+    x, y, d = make_data("cpu", 2)
+    data, query = (x, y, d, x.flip(1), y.flip(1)), make_data("cpu", 2, seed=1)[:2]
+    x, y, d, dx, dy = data if cut is None else (shard(t, cut) for t in data)
+    shards = {} if cut is None else {"process_group": group}
+
+    def loss(x, y):
+        layer = SupportingHyperplaneLayer(gate_strength=0.5)
+        return layer.solve(x, y, d, **shards)(*query).tanh().sum() / (1 if cut is None else 2)
+
+    slope = torch.func.jvp(loss, (x, y), (dx, dy))[1] * (1 if cut is None else 2)
+    return slope, torch.cat(torch.autograd.functional.vhp(loss, (x, y), (dx, dy))[1], -1)
+
+
+(slope, curvature), (part_slope, part_curvature) = derivatives(), derivatives(15)
+found["slope"] = (slope - part_slope).abs().item()
+found["curvature"] = (shard(curvature, 15) - part_curvature).abs().max().item()
+
+
 class Episode(nn.Module):
     def __init__(self):
         super().__init__()

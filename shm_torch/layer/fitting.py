@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import raise_failures, warn_unconverged
 from ..shards import Shards
-from ..tracing import is_mapped
+from ..tracing import is_mapped, without_autocast
 from . import dual
 from .gates import Gate, LinearGate
 from .inputs import Tasks, prepare, result_dtype
@@ -40,7 +40,7 @@ def fit_tasks(
         plan = make_plan(options, shards.largest(rows, tasks.y.device), inputs, outputs, shards)
         if options.on_failure == "raise" and shards.group is None:
             raise_failures(tasks.status)  # before the work, not only after it
-        with torch.autocast(tasks.y.device.type, enabled=False):
+        with without_autocast(tasks.y.device):
             gate, optimum = _Job(options, plan, shards).fit(tasks)
             gate, optimum = _finish(gate, optimum, shards)
     if optimum.status.any():

@@ -5,7 +5,7 @@ share one gate. Its fields are saved under their names.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -236,14 +236,3 @@ class PaperGate(Gate):
 
 
 GATES: dict[str, type[Gate]] = {"linear": LinearGate, "rbf": BumpGate, "paper": PaperGate}
-
-
-class RBFGate:
-    """`BumpGate`, with its fields in a dict."""
-
-    def fit_from(self, *arguments: Any) -> tuple[Tensor, dict[str, Tensor]]:
-        g, gate = BumpGate.from_start(*arguments)
-        return g, vars(gate)
-
-    def features(self, x: Tensor, state: dict[str, Tensor]) -> Tensor:
-        return bumps(x, state["origin"], state["scale"], state["landmarks"])

@@ -10,7 +10,7 @@ from ..errors import Status, describe
 from ..explanation import Explanation
 from ..shards import Shards
 from ..solvers.design import block_entries
-from ..tracing import in_graph, readable
+from ..tracing import in_graph, readable, without_autocast
 from .gates import Gate, PaperGate
 from .inputs import as_tensor, embed, require_matrix, result_dtype, task_shape, to_signs
 from .optimum import Optimum, from_tensors, to_tensors
@@ -96,7 +96,7 @@ class Solution:
         """Margins (..., M) of x (..., M, m) and y (..., M, Z). Positive means class +1."""
         x, y = self._query(x, y)
         dtype = result_dtype(x, y)
-        with torch.autocast(y.device.type, enabled=False):
+        with without_autocast(y.device):
             planes = self._planes(dtype, self._optimum.b)
             size = None if in_graph() else self._block_rows(x)
             if size is None or y.shape[-2] <= size:
@@ -203,7 +203,7 @@ class Solution:
     def _plane_rows(self, x: Tensor, b: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         x = self._gate_input(x, self.status.ndim)
         dtype = dtype or result_dtype(x)
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x.device):
             return _checked(self._planes(dtype, b)(x).mT.to(dtype), x=x)
 
     def _gate_input(self, x: Any, task_dims: int) -> Tensor:

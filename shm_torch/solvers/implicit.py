@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..tracing import is_transformed
+from ..tracing import is_transformed, without_autocast
 from .bilinear import Bilinear, Point, Tensors
 from .problem import Problem, Result
 
@@ -47,7 +47,7 @@ class Face:
         problem, free = self.problem, self.result.free
         # Without a free row the equality cannot respond, and `centre_bias` decides b.
         movable = problem.ridge.bool() | problem.shards.any(free.any(1, keepdim=True))
-        with torch.autocast(margin.device.type, enabled=False):
+        with without_autocast(margin.device):
             w, alpha = self.solve_face(problem, free, stationarity * movable, margin.detach())
         return w * movable, alpha.clone()
 

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
+import torch
 from dask.distributed import Client, LocalCluster
 from helpers import ROOT, close, run_python
 from sklearn.datasets import make_classification
@@ -16,6 +17,8 @@ from sklearn.naive_bayes import GaussianNB
 
 from shm_torch import SHMStackingClassifier
 
+OLDER_CPU = {"MKL_CBWR": "COMPATIBLE", "ATEN_CPU_CAPABILITY": "default"}  # rounds differently
+
 
 @pytest.fixture(autouse=True)
 def loopback(monkeypatch):
@@ -23,13 +26,18 @@ def loopback(monkeypatch):
 
 
 def test_sharded_rows_ddp_and_failing_ranks(tmp_path):
-    with ThreadPoolExecutor(2) as pool:  # a hang ends in run_python's timeout, long before gloo's
-        list(pool.map(lambda rank: run_python(ROOT / "tests/ranks.py", rank, tmp_path), (0, 1)))
+    def run(rank):  # a hang ends in run_python's timeout, long before gloo's
+        run_python(ROOT / "tests/ranks.py", rank, tmp_path, env=OLDER_CPU if rank else None)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(run, (0, 1)))
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     for found in (first, second):
         assert found.pop("ddp moved") > 1e-2
         differences = {name: value for name, value in found.items() if isinstance(value, float)}
-        assert len(differences) == 9 and max(differences.values()) < 1e-6, differences
+        assert len(differences) == 11 and max(differences.values()) < 1e-6, differences
+        assert found["differing"] == []
+        assert found["rounds differently"] or not torch.backends.mkl.is_available()
         assert "NaN" in found["nan"] and "disagree" in found["other width"]
         assert "one process" in found["qpth"] or "failed" in found["qpth"]
     assert "Rank 1 failed" in first["bad shape"] and "Mismatched" in second["bad shape"]

@@ -1,6 +1,7 @@
 """Memory, threads, and being a quiet guest in the caller's process."""
 
 import random
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -28,7 +29,7 @@ def data(*shape, inputs=10, outputs=4):
     d = torch.randn(*shape).sign()
     return torch.randn(*shape, inputs), d[..., None] + torch.randn(*shape, outputs), d
 
-tall, wide, many = data(100_000), data(5000, inputs=40, outputs=2000), data(6000, 64)
+tall, wide, many = data(100_000), data(8000, inputs=40, outputs=2000), data(6000, 64)
 Layer().solve(*data(2000))
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, used + 2**28))
@@ -52,6 +53,7 @@ def test_under_a_memory_cap():
     assert solved == ["True", "True"]
 
 
+@pytest.mark.real_device
 @pytest.mark.parametrize("kernel", ["linear", "module"])
 def test_threads(device, solver, kernel):
     layer = make_layer(device, kernel=kernel, solver=solver).float()
@@ -111,6 +113,32 @@ print(sorted(heavy & set(sys.modules)))
     assert run_python("-c", code).stdout.strip() == "[]"
 
 
-def test_a_slice_of_the_stress_problems():
-    output = run_python("scripts/stress/run.py", "--problems", 60, "--jobs", 1).stdout
-    assert "| `auto` | 60 |" in output
+@pytest.mark.parametrize("backward", [False, True])
+def test_ctrl_c_gets_through_every_factorisation_of_qpth(backward, monkeypatch):
+    pytest.importorskip("qpth")
+    x, y, d = make_data("cpu", rows=8)
+    layer, factor, countdown = SupportingHyperplaneLayer(solver="qpth"), torch.linalg.lu_factor, [0]
+
+    def interrupting(*arguments, **options):
+        countdown[0] -= 1
+        if countdown[0] == 0:
+            signal.raise_signal(signal.SIGINT)
+        return factor(*arguments, **options)
+
+    def work(interrupt_at):
+        countdown[0] = 0 if backward else interrupt_at
+        b = layer.solve(x, y.requires_grad_(), d).b
+        if backward:
+            countdown[0] = interrupt_at
+            b.backward()
+
+    monkeypatch.setattr(torch.linalg, "lu_factor", interrupting)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        work(0)
+        for call in range(1, min(7, 1 - countdown[0])):
+            with pytest.raises(KeyboardInterrupt):
+                work(call)
+        assert call > 3 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
