@@ -7,11 +7,12 @@ import pytest
 import torch
 from estimator_cases import cases, results
 from helpers import ROOT, close
-from make import modules, tables
+from make import modules, tables, tuned_data, tuned_modules
 from safetensors.torch import load_file
 from sklearn.base import clone
 
 from shm_torch import SupportingHyperplaneLayer
+from shm_torch.estimators.encoding import GateEncoder
 from shm_torch.saving import FORMAT
 
 FOLDERS = [ROOT / f"tests/saved/format{version}" for version in range(1, FORMAT + 1)]
@@ -47,8 +48,10 @@ def open_estimator(folder, name):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("name", cases(FOLDERS[0]))
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [pytest.param(f, name, id=f"{f.name}-{name}") for f in FOLDERS for name in cases(f)],
+)
 def test_estimators_of_every_kind_say_the_same_and_can_be_saved_again(folder, name):
     expected, (_, X, _) = np.load(folder / "estimators.npz"), cases(folder)[name]
     opened = open_estimator(folder, name)
@@ -103,3 +106,23 @@ def test_a_pickled_solution_and_an_unfitted_layer(folder):
     assert layer.W is None
     fresh = SupportingHyperplaneLayer(2.0, "rbf")
     close(layer.fit(x, y, labels)(x, y), fresh.fit(x, y, labels)(x, y), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["classes", "labels", "no_x", "tasks", "auto"])
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+def test_saved_heads_and_tuned_ensembles(folder, name):
+    data, expected = (load_file(folder / f"{f}.safetensors") for f in ("expected", "tuned"))
+    inputs, _ = tuned_data(name, data["x"], data["y"])
+    whole = unpickle(folder, name)
+    close(whole(*inputs), expected[name], 1e-9)
+    states = torch.load(folder / f"{name}.pt"), load_file(folder / f"{name}.safetensors")
+    for state in (*states, whole.state_dict()):
+        module = tuned_modules()[name]
+        module.load_state_dict(state)
+        close(module(*inputs), expected[name], 1e-9)
+
+
+def test_the_format_1_encoder_still_fits_as_it_did():
+    _, frame, y = cases(FOLDERS[0])["frame"]
+    expected = np.load(FOLDERS[0] / "estimators.npz")["frame.inputs"]
+    close(GateEncoder().fit_transform(frame, y), expected, 0)

@@ -96,8 +96,10 @@ def cases(folder):
         models = models or [("first", Shares(0)), ("gone", "drop"), ("second", Shares(1))]
         return SHMStackingClassifier(models, 2, **{"gate": "linear"} | options)
 
+    texts = frame.assign(amount=[f"{1000 * value:,.1f}" for value in noise[:, 0]])
+    texts["shop"] = [f"shop {row % 20}" for row in range(len(x))]
     mixed = [("votes", Votes(0)), ("scores", Scores(1)), ("shares", Shares(2))]
-    return {
+    found = {
         "frame": (stacker(gate="rbf"), frame, words[three]),
         "named": (stacker(gate_features=["colour", "day"]), frame, two),
         "sparse": (stacker(), wide, two),
@@ -110,6 +112,9 @@ def cases(folder):
         "shared": (SHMClassifier(2, gate="linear", layout="shared", cv=2), frame, three),
         "outputs_only": (SHMClassifier(cv=2, class_weight="balanced"), x, two),
     }
+    if folder.name != "format1":
+        found["texts"] = (stacker(gate_features=["amount", "shop"]), texts, two)
+    return found
 
 
 def results(estimator, X):

@@ -14,6 +14,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from shm_torch import SHMClassifier, SHMEnsemble, SHMStackingClassifier, SupportingHyperplaneLayer
+from shm_torch.head import SHMHead
 from shm_torch.saving import FORMAT
 
 
@@ -28,6 +29,26 @@ def modules():
         "module": SupportingHyperplaneLayer(gate=gate, kernel="rbf", gamma=0.5),
         "ensemble": SHMEnsemble(bases),
     }
+
+
+def tuned_modules():
+    """Those that format 2 added, freshly built and unfitted."""
+    bases = {"net": nn.Linear(3, 3).double(), "function": probabilities}
+    heads = {name: SHMHead(cv=2) for name in ("classes", "labels", "no_x")}
+    return heads | {"tasks": SHMHead(gate="rbf", cv=2), "auto": SHMEnsemble(bases, "auto")}
+
+
+def tuned_data(name, x, y):
+    """The inputs of one of `tuned_modules`, and its labels."""
+    noisy = x[0] + y[0, :, :1] * x[1]
+    scores = torch.stack([x[0], x[0] + x[1]], 1)
+    return {
+        "classes": ((x[1], scores), noisy.argmax(1)),
+        "labels": ((x[1], scores.sigmoid()), noisy > 0),
+        "no_x": ((None, scores), noisy.argmax(1)),
+        "tasks": ((x, y), y.sum(-1) + x[..., 0] > 0),
+        "auto": ((x[0],), noisy.argmax(1)),
+    }[name]
 
 
 class Threshold:
@@ -67,6 +88,19 @@ def write_whole_objects(folder):
         (folder / f"whole_{name}.pickle").write_bytes(pickle.dumps(value, 5))
 
 
+def write_tuned_modules(folder, x, y):
+    from make import tuned_modules  # under the name that the tests import it by
+
+    expected = {}
+    for name, module in tuned_modules().items():
+        inputs, labels = tuned_data(name, x, y)
+        expected[name] = module.fit(*inputs, labels)(*inputs).detach().contiguous()
+        torch.save(module.state_dict(), folder / f"{name}.pt")
+        save_file(module.state_dict(), folder / f"{name}.safetensors")
+        (folder / f"whole_{name}.pickle").write_bytes(pickle.dumps(module, 5))
+    save_file(expected, folder / "tuned.safetensors")
+
+
 def main():
     from make import Threshold  # under the name that the tests import it by
 
@@ -94,6 +128,7 @@ def main():
     save_file(expected, folder / "expected.safetensors")
     write_whole_objects(folder)
     write_estimators(folder)
+    write_tuned_modules(folder, x, y)
 
 
 if __name__ == "__main__":
