@@ -1,5 +1,6 @@
 """Weigh the members by their held-out margins. The same fit calibrates the probabilities."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,7 @@ from .logistic import Likelihood, fit_shares
 from .members import LOOSE, Evidence, Member
 from .planes import Planes, weighted_sum
 
+FEW_ROWS = 100  # on so few, the best of many members is mostly luck, so all are pulled harder
 WIDEST_SHIFT = 4.0  # the most variance that the classes' intercepts are believed to have
 SHIFT_STEPS = 6
 
@@ -23,11 +25,11 @@ def blend(
     used = evidence.folds.test.any(0)
     if rows.exclusive:
         used = used & (rows.targets & (counts > 0)).any(1)
-    weight = rows.weight / rows.weight.mean()
+    weight = rows.worth
     likelihood = Likelihood(rows.targets[used].double(), counts[used], weight[used], rows.exclusive)
 
     count = len(members)
-    priors = [member.prior if rows.per_class else 1 / count for member in members]
+    priors = _priors(members)
     if not rows.exclusive:  # a shift of all labels, which may have either sign
         constant = evidence.zero()
         constant.w0.fill_(1)
@@ -38,6 +40,7 @@ def blend(
     margins = torch.stack([member.held_out for member in members])[:, used]
     bounded = torch.arange(len(members), device=weight.device) < count
     pulls = weight.new_tensor([member.pull for member in members])
+    pulls += FEW_ROWS / weight[used].sum().clamp_min(1)
     shares = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
 
     planes = weighted_sum([member.planes for member in members], shares.tolist(), rows.class_count)
@@ -45,6 +48,13 @@ def blend(
         logits = torch.tensordot(shares, margins, 1)
         planes.w0[0] += _intercepts(logits, likelihood, rows.classes[used], rows.class_count)
     return planes, shares.tolist()[:count]
+
+
+def _priors(members: Sequence[Member]) -> list[float]:
+    """The shares where the rows say nothing: the mean of the pooled logs and the mean of the QPs,
+    in equal parts. With little evidence, averaging beats choosing."""
+    kinds = Counter(member.prior for member in members if member.prior)
+    return [m.prior / (kinds[m.prior] * len(kinds)) if m.prior else 0.0 for m in members]
 
 
 def _intercepts(logits: Tensor, likelihood: Likelihood, classes: Tensor, count: int) -> Tensor:

@@ -12,7 +12,7 @@ SETTINGS = {
     "confidence": [(0.3, 0.3)],
     "linear": [(0.15, 0.3)],
     "rbf": [(0.15, 0.3)],
-    "offset": [(1.0, 1.0), (1.0, 30.0)],
+    "offset": [(1.0, 1.0), (1.0, 300.0)],
     "paper": [(1.0, 1.0), (1.0, 30.0), (1.0, 1000.0)],  # the paper's G shrinks like 1 / N
 }
 BOLD = (0.6, 1.0)  # for the gate that did best with those

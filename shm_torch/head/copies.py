@@ -4,12 +4,15 @@ A copy on the other side of a fold rewards a gate for memorising. Where new rows
 ones too, as on a few discrete columns, that reward is honest, and the rows are left alone.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 BLOCK_ENTRIES = 2**20
 MIXER = 0x2545F4914F6CDD1D  # an odd constant whose bits look random
-PROBED_COLUMNS = 32
+PROBED_COLUMNS = 128
+SELDOM = 20  # for one row in this many
 
 
 def find_copies(x: Tensor, labels: Tensor) -> Tensor | None:
@@ -23,7 +26,7 @@ def find_copies(x: Tensor, labels: Tensor) -> Tensor | None:
     rows = torch.arange(len(x), device=x.device)
     first = torch.zeros_like(sizes).scatter_reduce(0, group, rows, "amin", include_self=False)
     classes = labels.long() if labels.ndim == 1 else torch.zeros_like(rows)
-    if not (_mostly_new(sizes[group] == 1, classes) or _continuous(x[first])):
+    if not (_mostly_new(sizes[group] == 1, classes) or _improbable(x[first])):
         return None
     disagrees = (labels != labels[first[group]]).reshape(len(x), -1).any(1)
     mixed = torch.zeros_like(sizes).index_add(0, group, disagrees.long()) > 0
@@ -50,8 +53,10 @@ def _mostly_new(single: Tensor, classes: Tensor) -> bool:
     return bool(((2 * singles >= counts) & (4 * counts >= counts.max())).any())
 
 
-def _continuous(distinct: Tensor) -> bool:
-    """Whether two columns each tell most rows apart. One alone may be a category's code."""
-    probed = distinct[:, :: max(1, distinct.shape[1] // PROBED_COLUMNS)]
-    values = 1 + (probed.sort(0).values.diff(dim=0) != 0).sum(0)
-    return len(distinct) > 4 and int((4 * values > 3 * len(distinct)).sum()) >= 2
+def _improbable(distinct: Tensor) -> bool:
+    """Whether the columns' values combine in so many ways that chance would seldom repeat a row."""
+    ordered = distinct[:, :: max(1, distinct.shape[1] // PROBED_COLUMNS)].mT.double().sort().values
+    ordered = ordered.contiguous()
+    ties = torch.searchsorted(ordered, ordered, right=True) - torch.searchsorted(ordered, ordered)
+    entropy = (len(distinct) / ties).log().mean(1).sum()
+    return float(entropy) > math.log(SELDOM * len(distinct))

@@ -17,6 +17,7 @@ VIEW_SHARE = 0.7  # the QP sees both views added up: apart, they cost 4 times as
 WORST_ODDS = 4  # on rarer targets the hinge loss tends to give up, with W = 0
 FOLD_CONSTRAINTS = 3000  # a fold with more is sampled down to this, or to a third of all
 EASY = 0.1  # how much a constraint that the models' mean surely meets counts in that sample
+MARGIN_LOGIT = 1.5  # the log-odds that a margin of 1 typically stands for
 BATCH_ENTRIES = 2**24
 
 
@@ -56,7 +57,7 @@ def fit_hinge(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Membe
         final = torch.einsum("f,fkrz->rkz", folds.final_shares(), W)
         planes.W[columns] = VIEW_SHARE * final[..., None]
         planes.w0[0] = folds.final_shares() @ b
-        members.append(Member(planes, held_out, candidate))
+        members.append(Member(planes, held_out, candidate, prior=MARGIN_LOGIT))
     return members
 
 

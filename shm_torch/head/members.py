@@ -18,7 +18,7 @@ BLOCK_ENTRIES = 2**19
 
 # How hard the blend pulls a share to its prior. A member whose share sets the temperature, or
 # whose margins a squared loss has shrunk, may need a large one.
-FIRM, LOOSE = 2.0, 0.3
+FIRM, LOOSE = 3.0, 0.4
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Member:
     planes: Planes
     held_out: Tensor  # (N, T): margins from the fold that tests each row
     candidate: Candidate | None = None
-    prior: float = 0.0  # its share in the blend where the rows say nothing
+    prior: float = 0.0  # the share at which its margins alone would be fair logits, if trusted
     pull: float = FIRM
     baseline: Tensor | float = 0.0  # the margins that it adds to, if it is only a correction
 
@@ -85,7 +85,7 @@ def _learn_pools(rows: Rows, p: Tensor) -> Tensor:
     equal = p.new_full((models,), 1 / models)
     if not rows.per_class:
         return torch.stack([equal, equal], 1)
-    weight = rows.weight / rows.weight.mean()
+    weight = rows.worth
     if rows.exclusive:
         right = (p * rows.targets[..., None]).sum(1)
     else:
@@ -100,7 +100,7 @@ def _learn_pools(rows: Rows, p: Tensor) -> Tensor:
 
 def plain_members(evidence: Evidence) -> list[Member]:
     """Each view of each model and each pooled log, so that the blend holds averaging, selection and
-    plain stacking. The pooled logs are its prior."""
+    plain stacking."""
     views, pooled = evidence.outputs
     members = []
     for model in range(views.shape[2]):
@@ -112,5 +112,5 @@ def plain_members(evidence: Evidence) -> list[Member]:
     for pool in range(count):
         planes = evidence.zero()
         planes.shares[pool] = 1 / unit
-        members.append(Member(planes, pooled[..., pool] / unit, prior=unit / count, pull=LOOSE))
+        members.append(Member(planes, pooled[..., pool] / unit, prior=unit, pull=LOOSE))
     return members

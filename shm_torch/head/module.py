@@ -18,6 +18,7 @@ from ..layer.inputs import as_tensor
 from ..tracing import in_graph
 from . import inputs, rows, state
 from .candidates import Grid
+from .dependence import rows_per_cluster
 from .folds import Split
 from .inputs import Form
 from .results import Table, best_params
@@ -251,8 +252,10 @@ def fit_head(
     *,
     kinds: Sequence[str | None] | None = None,
     names: Sequence[str] | None = None,
+    related: Any = None,
 ) -> None:
-    """`SHMHead.fit` for a front end, which may know the models' `kinds` of output and `names`."""
+    """`SHMHead.fit` for a front end, which may know the models' `kinds` of output, their `names`,
+    and the groups of `related` rows that its splits were made from."""
     head._check_options()
     scores = inputs.as_scores(scores, x).detach()
     x, labels = inputs.as_x(x, scores), as_tensor("labels", labels, scores)
@@ -263,6 +266,7 @@ def fit_head(
     weight = inputs.as_weight(sample_weight, scores, leading)
     if groups is not None and splits is not None:
         raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
+    groups = related if splits is not None else groups
     groups = None if groups is None else inputs.as_groups(groups, scores, leading)
     splits = None if splits is None else inputs.as_splits(splits, scores, leading[-1])
 
@@ -285,10 +289,10 @@ def fit_head(
         torch.autocast(scores.device.type, enabled=False),
     ):
         for index, target in zip(indices, targets, strict=True):
-            task = Task(None if x is None else x[index], scores[index], target, weight[index])
-            own_groups = None if groups is None else groups[index]
+            own_x, own_groups = (None if t is None else t[index] for t in (x, groups))
+            task = Task(own_x, scores[index], target, weight[index], own_groups)
             with _naming(index):
-                tensors, table = _fit_task(head, task, form, found, own_groups, splits, advance)
+                tensors, table = _fit_task(head, task, form, found, splits, advance)
             states.append(tensors)
             tables.append(table)
     facts = {"form": form, "kinds": found, "names": shown, "tasks": leading[:-1], "tables": tables}
@@ -300,19 +304,18 @@ def _fit_task(
     task: Task,
     form: Form,
     kinds: list[str],
-    groups: Tensor | None,
     splits: list[Split] | None,
     advance: Callable[[float], Any],
 ) -> tuple[dict[str, Tensor], Table]:
     seed = int(head.random_state)
-    task, folds = rows.arrange(task, int(head.cv), groups, splits, seed)
-    if head.C == "auto":  # the grid of C assumes weights of about 1
-        task = replace(task, weight=task.weight / task.weight.mean())
+    task, folds = rows.arrange(task, int(head.cv), splits, seed)
     reading = Reading.learn(task.scores, kinds, form.softmax)
     classes = form.classes if task.labels.ndim == 1 else task.labels.shape[1]
-    fit, table = search(
-        task.x, rows.read(task, reading, classes, seed), folds, head._grid(), seed, advance
-    )
+    read = rows.read(task, reading, classes, seed)
+    worth = read.worth / rows_per_cluster(read, task.groups)
+    # The grid of C assumes that a weight of 1 is one independent row.
+    read = replace(read, worth=worth, weight=worth if head.C == "auto" else read.weight)
+    fit, table = search(task.x, read, folds, head._grid(), seed, advance)
     return state.to_tensors(fit) | {"centre": reading.centre, "gain": reading.gain}, table
 
 

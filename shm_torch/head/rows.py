@@ -26,6 +26,7 @@ class Task:
     scores: Tensor  # (N, Z, K)
     labels: Tensor  # (N,) class indices, or (N, K) bool
     weight: Tensor  # (N,) float64
+    groups: Tensor | None  # (N,)
 
     @property
     def strata(self) -> Tensor:
@@ -36,8 +37,8 @@ class Task:
     def take(self, rows: Tensor) -> "Task":
         if len(rows) == len(self.weight):
             return self
-        x = None if self.x is None else self.x[rows]
-        return Task(x, self.scores[rows], self.labels[rows], self.weight[rows])
+        x, groups = (None if each is None else each[rows] for each in (self.x, self.groups))
+        return Task(x, self.scores[rows], self.labels[rows], self.weight[rows], groups)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Rows:
     classes: Tensor  # (N, T)
     stands_for: Tensor  # (N, T): how many classes, itself included
     targets: Tensor  # (N, T) bool
-    weight: Tensor  # (N,)
+    weight: Tensor  # (N,): in the candidates' losses
+    worth: Tensor  # (N,): as evidence, in independent rows
     class_count: int
     exclusive: bool  # each row has exactly one of the classes
 
@@ -74,7 +76,7 @@ class Rows:
 
 
 def arrange(
-    task: Task, count: int, groups: Tensor | None, splits: Sequence[Split] | None, seed: int
+    task: Task, count: int, splits: Sequence[Split] | None, seed: int
 ) -> tuple[Task, Folds]:
     """The rows of positive weight with their copies merged, and their folds."""
     given = None if splits is None else folding.from_splits(splits, task.weight, count)
@@ -89,8 +91,8 @@ def arrange(
     # A copy goes wherever its original does.
     if given is not None:
         folds = given.take(present[original])
-    elif groups is not None:
-        folds = folding.by_groups(groups[present], task.strata, count).take(original)
+    elif task.groups is not None:
+        folds = folding.by_groups(task.groups, task.strata, count).take(original)
     else:
         originals, position = original.unique(return_inverse=True)
         folds = folding.blocks(task.strata[originals], count).take(position)
@@ -145,6 +147,7 @@ def read(task: Task, reading: scale.Reading, class_count: int, seed: int) -> Row
         stands_for.double(),
         targets,
         task.weight,
+        task.weight / task.weight.mean(),
         class_count,
         exclusive,
     )
