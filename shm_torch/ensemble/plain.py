@@ -96,7 +96,7 @@ def per_class(features: Tensor, y: Tensor) -> Tensor:
 
 
 def rows_first(margins: Tensor) -> Tensor:
-    return margins.T if margins.ndim == 2 else margins
+    return margins.movedim(0, margins.ndim - 1)  # -1 here makes an ONNX file that does not load
 
 
 def choose(margins: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ def library(transformers):
     """A BERT on words, a DistilBERT on letters, their tokenizers, and labelled texts."""
     rng = np.random.default_rng(0)
     texts = [" ".join(rng.choice(WORDS, rng.integers(2, 8))) for _ in range(90)]
+    texts = list(dict.fromkeys(texts))  # whether the head finds a copy depends on its last bits
     labels = torch.tensor([WORDS.index(text.split()[0]) % 3 for text in texts])
     sizes = {"vocab_size": 32, "num_labels": 3, "initializer_range": 0.5}
     sizes |= {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
