@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .tracing import differentiated
+from .tracing import Function, differentiated
 
 
 class _RankFailure(RuntimeError):
@@ -114,7 +114,7 @@ class Shards:
             )
 
 
-class _Sum(torch.autograd.Function):
+class _Sum(Function):
     @staticmethod
     def forward(partial: Tensor, shards: Shards) -> Tensor:
         return shards.reduce(partial, dist.ReduceOp.SUM)

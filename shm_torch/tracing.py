@@ -1,11 +1,21 @@
 """What is following a call: a compiler, autocast, autograd, or a transform of `torch.func`."""
 
+import inspect
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+
+
+class Function(torch.autograd.Function):
+    """For functions with a `setup_context`, as `torch.func` needs. torch asks for the signature of
+    their `forward` at each call, which takes as long as twenty small operations unless it is kept.
+    """
+
+    def __init_subclass__(cls) -> None:
+        vars(cls.forward)["__signature__"] = inspect.signature(cls.forward)
 
 
 def in_graph() -> bool:

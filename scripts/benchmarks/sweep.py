@@ -1,7 +1,8 @@
 """Take each size of a job to ten times its usual value, and show how time and memory grow.
 
-Beside them stand the growth of the job's arithmetic and of its data. The arithmetic is counted as
-N D min(N, D) for each task, and N m min(N, m) for each gate. A cliff is growth well beyond both.
+Beside them stand the growth of the job's data, and of its arithmetic: N min(N, D)^2 for the steps
+of each task, N^2 Z for a Gram matrix where N < D, and N m min(N, m) for each gate. Both are counted
+from the sizes alone. A cliff is growth well beyond them.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from timing import best_time
 from shm_torch import ConvergenceWarning, SHMHead, SupportingHyperplaneLayer
 
 GATE_RANK = 32  # the layer's default
+STEPS = 10  # of a typical solve
 SMALLEST_MB = 5  # a peak under this is lost in the allocator's own noise
 
 
@@ -45,8 +47,9 @@ class Job(NamedTuple):
 
 
 def arithmetic(size: Size, width: int) -> float:
-    solve = size.classes * size.N * width * min(size.N, width)
-    return size.tasks * (solve + size.N * size.m * min(size.N, size.m))
+    steps = STEPS * size.classes * size.N * min(size.N, width) ** 2
+    gram = size.N**2 * size.Z if size.N < width else 0
+    return size.tasks * (steps + gram + size.N * size.m * min(size.N, size.m))
 
 
 def lifted(size: Size) -> int:
@@ -89,8 +92,9 @@ def head(size: Size) -> Job:
 JOBS = {  # how to build it, its usual size, and the sizes to raise
     "Small tasks": (tasks, Size(64, 64, 4, 3), "tasks N m Z"),
     "A tall task": (tasks, Size(1, 10_000, 10, 4), "tasks N m Z"),
-    "RBF kernel": (lambda size: tasks(size, "rbf"), Size(1, 150, 4, 3), "tasks N m Z"),
-    "Episodes": (episodes, Size(8, 60, 4, 640, classes=5), "tasks N m Z classes"),
+    "RBF kernel": (lambda size: tasks(size, "rbf"), Size(1, 100, 4, 3), "tasks N m Z"),
+    "Wide x": (tasks, Size(1, 300, 200, 3), "tasks N m Z"),
+    "Episodes": (episodes, Size(2, 50, 4, 640, classes=5), "tasks N m Z classes"),
     "SHMHead": (head, Size(1, 1000, 16, 3, classes=10), "N m Z classes"),
 }
 

@@ -17,6 +17,7 @@ from ..solvers import Answer, Kronecker, Problem
 from ..solvers.batch import Batch
 from ..solvers.design import DENSE_ENTRIES
 from ..solvers.problem import CLOSE
+from ..tracing import Function
 from .gram import Box, solve_in_rows
 from .sharing import flatten_tasks, select_tasks, shared_matmul, unflatten_tasks
 
@@ -96,7 +97,7 @@ class _Found(Batch):
         return self.update(tasks, _Found(later, both[..., :-1], both[..., -1]).where(better, first))
 
 
-class _RowProducts(torch.autograd.Function):
+class _RowProducts(Function):
     """y @ y.mT. Autograd would not see the symmetry, and take twice the products to go back."""
 
     generate_vmap_rule = True

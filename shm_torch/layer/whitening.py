@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tracing import differentiated
+from ..tracing import Function, differentiated
 from .axes import Axes, principal_axes
 from .moments import Measure
 
@@ -114,7 +114,7 @@ def _inverse_root(covariance: Tensor, gains: Tensor) -> Tensor:
     return root
 
 
-class _OrderLimit(torch.autograd.Function):
+class _OrderLimit(Function):
     """Zeros, which raise when they are differentiated more than `orders` times."""
 
     generate_vmap_rule = True

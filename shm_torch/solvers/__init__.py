@@ -18,6 +18,8 @@ from .span import InSpan
 
 __all__ = ["SOLVERS", "Answer", "Dense", "Kronecker", "Problem", "solve"]
 
+UNNOTICED = 1e-13  # a change in the relative gap that is far below every tolerance
+
 
 class Solver(Protocol):
     def solve(self, problem: Problem) -> Result: ...
@@ -79,13 +81,21 @@ def _optimum(
     with torch.inference_mode():
         result = solver.solve(problem)
         if hessian is not None:
-            margins = _margins(problem, result.w, result.alpha, hessian)
-            checked = verify(problem, result.alpha, result.w, result.free, result.steps, margins)
-            result = replace(checked, compiled=result.compiled)
+            result = _on_hessian(problem, result, hessian)
     result, status = result.map(torch.clone), judge(problem, result)  # out of inference mode
     usable = _usable(result, status)
     kept = result if usable.all() else result.where(usable, result.map(torch.zeros_like))
     return problem, result, kept, status
+
+
+def _on_hessian(problem: Problem, result: Result, hessian: Tensor) -> Result:
+    """Verify again, unless the Hessian's margins are too near its factor's to move the gap."""
+    margins = _margins(problem, result.w, result.alpha, hessian)
+    moved = ((margins - result.margins).abs_() * problem.upper).sum(1)
+    if (moved <= UNNOTICED * result.objective).all():
+        return result
+    checked = verify(problem, result.alpha, result.w, result.free, result.steps, margins)
+    return replace(checked, compiled=result.compiled)
 
 
 def _usable(result: Result, status: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..tracing import is_transformed, without_autocast
+from ..tracing import Function, is_transformed, without_autocast
 from .bilinear import Bilinear, Point, Tensors
 from .problem import Problem, Result
 
@@ -57,7 +57,7 @@ def attach(face: Face, upper: Tensor, tensors: Tensors) -> Point:
     return _Solve.apply(face, None, None, upper, *tensors)
 
 
-class _Solve(torch.autograd.Function):
+class _Solve(Function):
     """The face's equations. Without a right-hand side: those of the optimum, which is known."""
 
     @staticmethod
@@ -120,7 +120,7 @@ class _Solve(torch.autograd.Function):
         return (torch.stack(w), torch.stack(alpha)), (0, 0)
 
 
-class _RefuseOuterTangent(torch.autograd.Function):
+class _RefuseOuterTangent(Function):
     """torch runs a function's `jvp` with forward mode off, so an outer tangent would be lost."""
 
     generate_vmap_rule = True
@@ -164,7 +164,7 @@ def as_constants(
     return results[0]
 
 
-class _Unwrap(torch.autograd.Function):
+class _Unwrap(Function):
     """Only the `forward` of an autograd function gets to see plain tensors under a transform."""
 
     @staticmethod
