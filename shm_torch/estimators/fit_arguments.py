@@ -1,6 +1,7 @@
 """What each base model's `fit` gets beside X and y."""
 
-from dataclasses import dataclass, field, replace
+import warnings
+from dataclasses import dataclass, replace
 from inspect import Parameter, signature
 from typing import Any
 
@@ -13,7 +14,7 @@ from .inputs.tables import take_rows
 
 @dataclass(frozen=True)
 class FitArguments:
-    values: dict[str, Any] = field(default_factory=dict)
+    values: dict[str, Any]
     on_trial: str | None = None  # the key of weights that `**params` may or may not take
 
     def for_rows(self, rows: np.ndarray, total: int) -> "FitArguments":
@@ -43,8 +44,18 @@ def arguments_by_name(models: dict[str, Any], params: dict[str, Any]) -> dict[st
     return routed
 
 
-def with_weights(model: Any, values: dict[str, Any], weight: np.ndarray) -> FitArguments | None:
-    """None if the model takes no weights."""
+def warn_unweighted(name: str) -> None:
+    warnings.warn(
+        f"Estimator {name!r} takes no sample_weight, so it is fitted without.", stacklevel=2
+    )
+
+
+def with_weights(
+    name: str, model: Any, values: dict[str, Any], weight: np.ndarray | None
+) -> FitArguments:
+    """`values`, and the weights under the key that brings them to the model's last step."""
+    if weight is None:
+        return FitArguments(values)
     path, certain = [], True
     while True:
         if isinstance(model, Pipeline):
@@ -57,7 +68,8 @@ def with_weights(model: Any, values: dict[str, Any], weight: np.ndarray) -> FitA
     key = "__".join([*path, "sample_weight"])
     if not has_fit_parameter(model, "sample_weight"):
         if not _takes_any_keyword(model):
-            return None
+            warn_unweighted(name)
+            return FitArguments(values)
         certain = False
     return FitArguments({key: weight} | values, None if certain else key)
 

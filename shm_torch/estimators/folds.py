@@ -102,7 +102,17 @@ def keep_rows(splits: list[Split], kept: np.ndarray) -> list[Split]:
     return [(train, test) for train, test in inner if len(train) and len(test)]
 
 
-def folds_within_holdout(
+def search_folds(
+    splits: list[Split], kept: np.ndarray, groups: np.ndarray | None, points: np.ndarray | None
+) -> Folds:
+    """The base models' own splits among the `kept` rows: they may stand for any rule."""
+    inner = keep_rows(splits, kept)
+    if inner or not splits:
+        return Folds(inner or None, group_codes(groups, kept))
+    return _folds_within_holdout(splits, kept, groups, points)
+
+
+def _folds_within_holdout(
     splits: list[Split], kept: np.ndarray, groups: np.ndarray | None, points: np.ndarray | None
 ) -> Folds:
     """Folds among the `kept` rows, which all lay on the test side of every split.

@@ -1,6 +1,5 @@
 """Fit the base models, and collect their outputs on rows that they did not train on."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from .base_models import Base, is_frozen, pretrained_classes, trained_classes
-from .fit_arguments import FitArguments
+from .fit_arguments import FitArguments, warn_unweighted
 from .folds import Split
 from .inputs.tables import take_columns, take_rows
 
@@ -36,12 +35,6 @@ class Rows:
 def is_pairwise(model: Any) -> bool:
     """Whether its X has a column for each training row."""
     return hasattr(model, "__sklearn_tags__") and get_tags(model).input_tags.pairwise
-
-
-def warn_unweighted(name: str) -> None:
-    warnings.warn(
-        f"Estimator {name!r} takes no sample_weight, so it is fitted without.", stacklevel=2
-    )
 
 
 def use_prefit(recipes: list[Recipe], rows: Rows) -> tuple[list[Base], list[np.ndarray]]:

@@ -1,6 +1,7 @@
 """Find out whether any fitted base model reads a column."""
 
 import warnings
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,6 @@ from .base_models import Base
 from .inputs.tables import count_rows, shuffle_column, take_rows
 
 PROBE_ROWS = 256
-# A step that has one of these weighs every column that it gets, even if it then uses only a few.
-WEIGHS_ALL = ("coef_", "feature_importances_", "get_support")
 
 
 class Probe:
@@ -21,27 +20,32 @@ class Probe:
 
     def __init__(self, bases: list[Base], X: Any, y: np.ndarray) -> None:
         self.bases, self.X, self.y = bases, X, y
-        self.sample: Any = None
-        self.unshuffled: dict[str, Any] = {}
+        self.unshuffled: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def sample(self) -> Any:
+        return take_rows(self.X, _rows_of_every_class(self.y))
+
+    @cached_property
+    def preparations(self) -> list[list[Any] | None]:
+        return [_preparation(base.model) for base in self.bases]
 
     def is_read(self, position: int) -> bool:
-        if any(_weighs_all(_steps(base.model)[0]) for base in self.bases):
+        if any(steps == [] for steps in self.preparations):
             return True
-        if self.sample is None:
-            self.sample = take_rows(self.X, _rows_of_every_class(self.y))
         order = np.random.default_rng(0).permutation(count_rows(self.sample))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 shuffled = shuffle_column(self.sample, position, order)
-                return any(self._notices(base, shuffled) for base in self.bases)
+                return any(map(partial(self._notices, shuffled), self.bases, self.preparations))
             except Exception:  # a model that objects to the shuffle has looked at the column
                 return True
 
-    def _notices(self, base: Base, shuffled: Any) -> bool:
+    def _notices(self, shuffled: Any, base: Base, steps: list[Any] | None) -> bool:
         if base.name not in self.unshuffled:
-            self.unshuffled[base.name] = _response(base, self.sample)
-        before, after = self.unshuffled[base.name], _response(base, shuffled)
+            self.unshuffled[base.name] = _response(base, steps, self.sample)
+        before, after = self.unshuffled[base.name], _response(base, steps, shuffled)
         if before.dtype.kind != "f":
             return not np.array_equal(before.astype(str), after.astype(str))
         return not np.allclose(before, after, rtol=1e-12, atol=1e-14, equal_nan=True)
@@ -71,16 +75,26 @@ def _steps(model: Any) -> list[Any]:
 
 
 def _weighs_all(step: Any) -> bool:
-    return any(hasattr(step, name) for name in WEIGHS_ALL)
+    """Whether a step considers every column that it gets, even if it then uses only a few."""
+    if isinstance(step, Pipeline):  # within an ensemble
+        return False
+    if type(step).__module__.startswith("sklearn.") and hasattr(step, "predict"):
+        inside = (each for each in step.get_params().values() if hasattr(each, "fit"))
+        return all(_weighs_all(each) for each in inside if not isinstance(each, type))
+    return any(hasattr(step, name) for name in ("coef_", "feature_importances_", "get_support"))
 
 
-def _response(base: Base, X: Any) -> np.ndarray:
-    """What reaches the first step that weighs all that it gets, or else the model's outputs."""
-    steps = _steps(base.model)
-    first = next((index for index, step in enumerate(steps) if _weighs_all(step)), None)
-    if first is None:
+def _preparation(model: Any) -> list[Any] | None:
+    """The steps before the first that weighs all its columns, or None if no step is known to."""
+    steps = _steps(model)
+    return next((steps[:index] for index, step in enumerate(steps) if _weighs_all(step)), None)
+
+
+def _response(base: Base, steps: list[Any] | None, X: Any) -> np.ndarray:
+    """What the preparing steps make of X, or else the model's outputs."""
+    if steps is None:
         return base.outputs(X)
-    for step in steps[:first]:
+    for step in steps:
         X = step.transform(X) if hasattr(step, "transform") else X  # samplers act only in a fit
     if sparse.issparse(X):  # a random sum of each row's entries stands for them
         return X @ np.random.default_rng(0).random(X.shape[1])

@@ -20,13 +20,17 @@ from .base import MarginClassifier, draw_seed
 from .base_models import Base
 from .classifier import SHMClassifier
 from .copies import find_originals, row_points
-from .fit_arguments import FitArguments, arguments_by_name, with_weights
-from .folds import Folds, Split, folds_within_holdout, group_codes, keep_rows, make_splits
+from .fit_arguments import arguments_by_name, with_weights
+from .folds import (
+    Folds,
+    make_splits,
+    search_folds,
+)
 from .head_calls import HeadRows, check_head_options, head_margins, head_parts
 from .inputs import Evidence, InputEncoder
 from .inputs.tables import column_names, take_columns, take_rows
 from .migration import explains_absent_arguments, refuse_absent_arguments, refuse_estimator_as_cv
-from .out_of_fold import Recipe, Rows, fit_bases, is_pairwise, use_prefit, warn_unweighted
+from .out_of_fold import Recipe, Rows, fit_bases, is_pairwise, use_prefit
 from .probing import Probe
 from .targets import check_groups, check_weights, require_two_classes, weigh_classes
 
@@ -206,10 +210,8 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         if not isinstance(X, Mapping):  # which has no first row to count the columns of
             self._check_columns(X, reset=True)
         labels = self._encode_labels(X, y)
-        weight, groups = (
-            check_weights(sample_weight, len(labels)),
-            check_groups(groups, len(labels)),
-        )
+        weight = check_weights(sample_weight, len(labels))
+        groups = check_groups(groups, len(labels))
         recipes = self._recipes(None if sample_weight is None else weight, groups, params)
         pairwise = any(is_pairwise(recipe.model) for recipe in recipes)
         self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X)
@@ -227,16 +229,12 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         # The head learns from the rows that have a weight and were tested.
         weight = weigh_classes(weight, self.class_weight, labels, self.classes_)
         kept = (weight > 0) & ~np.isnan(self.oof_outputs_[:, 0])
-        folds = _search_folds(splits, kept, groups, points)
-        scores = self._scores(bases, [block[kept] for block in outputs])
         require_two_classes(labels[kept])
-        originals = None if originals is None else originals[kept]
-        numbers, probe = folds.numbers(labels[kept], originals), Probe(bases, X, labels)
-        evidence = Evidence(labels[kept], scores, numbers, originals, probe.is_read)
-        inputs = X if kept.all() else take_rows(X, np.flatnonzero(kept))
-        x = self.encoder_.fit_transform(inputs, evidence)
-        kinds, names = [base.output_kind for base in bases], [base.name for base in bases]
-        self._fit_head(HeadRows(x, scores, kinds, labels[kept], weight[kept], folds, names), seed)
+        folds = search_folds(splits, kept, groups, points)
+        scores = self._scores(bases, [block[kept] for block in outputs])
+        x = self._fit_encoder(rows, kept, scores, folds, originals)
+        kinds = [base.output_kind for base in bases]
+        self._fit_head(HeadRows(x, scores, kinds, labels[kept], weight[kept], folds), seed)
 
     def _recipes(self, weight: Any, groups: Any, params: dict[str, Any]) -> list[Recipe]:
         models = self._active()
@@ -249,19 +247,16 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         else:
             values = arguments_by_name(models, params)
 
-        recipes = []
-        for name, model in models.items():
-            method, arguments = (
+        weight = None if self._prefit else weight
+        return [
+            Recipe(
+                name,
+                model,
                 choose_method(name, model, self.stack_method),
-                FitArguments(values[name]),
+                with_weights(name, model, values[name], weight),
             )
-            if weight is not None and not self._prefit:
-                if weighted := with_weights(model, values[name], weight):
-                    arguments = weighted
-                else:
-                    warn_unweighted(name)
-            recipes.append(Recipe(name, model, method, arguments))
-        return recipes
+            for name, model in models.items()
+        ]
 
     def _keep_bases(self, bases: list[Base], outputs: list[np.ndarray]) -> None:
         fitted = {base.name: base.model for base in bases}
@@ -273,12 +268,23 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         self.output_widths_ = [block.shape[1] for block in outputs]
         self.oof_outputs_ = np.hstack(outputs)
 
+    def _fit_encoder(
+        self, rows: Rows, kept: np.ndarray, scores: np.ndarray, folds: Folds, originals: Any
+    ) -> np.ndarray:
+        labels, originals = rows.y[kept], None if originals is None else originals[kept]
+        is_read = Probe(self._bases(), rows.X, rows.y).is_read
+        evidence = Evidence(labels, scores, folds.numbers(labels, originals), originals, is_read)
+        X = rows.X if kept.all() else take_rows(rows.X, np.flatnonzero(kept))
+        return self.encoder_.fit_transform(X, evidence)
+
     def _fit_head(self, rows: HeadRows, seed: int) -> None:
         final = SHMClassifier(
             rows.scores[0].size, layout="per_class", random_state=seed, **self._head_options()
         )
         # It keeps every class, even one that no tested row has.
-        self.final_estimator_ = final._fit_encoded(rows, self.classes_)
+        self.final_estimator_ = final._fit_encoded(
+            replace(rows, names=self._names()), self.classes_
+        )
         self.cv_results_, self.best_params_ = final.cv_results_, final.best_params_
         self.gate_report_ = self.encoder_.report
 
@@ -337,11 +343,3 @@ def _indexable(X: Any) -> Any:
     if sparse.issparse(X) and X.format not in ("csr", "csc"):
         return X.tocsr()
     return X if hasattr(X, "__getitem__") else np.asarray(X)
-
-
-def _search_folds(splits: list[Split], kept: np.ndarray, groups: Any, points: Any) -> Folds:
-    """The base models' own folds where they can be reused: they may stand for any rule."""
-    inner = keep_rows(splits, kept)
-    if inner or not splits:
-        return Folds(inner or None, group_codes(groups, kept))
-    return folds_within_holdout(splits, kept, groups, points)

@@ -17,7 +17,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils import estimator_checks
+from stacks import SENSORS, sensors
 from xgboost import XGBClassifier
 
 from shm_torch import SHMClassifier, SHMStackingClassifier
@@ -30,7 +31,7 @@ def pool():
     ]
 
 
-@parametrize_with_checks(
+@estimator_checks.parametrize_with_checks(
     [
         SHMClassifier(),
         SHMClassifier(1, gate="linear"),
@@ -107,9 +108,29 @@ def test_jobs_change_nothing_and_only_verbose_prints(capfd):
     other = clone(model).set_params(n_jobs=2, verbose=1).fit(X, y)
     assert "8/8" in capfd.readouterr().err
     close(other.decision_function(X), model.decision_function(X))
-    first, second = (clone(model).set_params(gate="rbf", random_state=s).fit(X, y) for s in (0, 1))
-    hinge_losses = [each.cv_results_["mean_test_hinge_loss"] for each in (first, second)]
-    assert not np.allclose(*hinge_losses)
+
+
+def test_the_seed_moves_the_gate():
+    X, y, side = sensors(200)
+    X["z"] = side + np.random.default_rng(1).random(200)
+    first, again, other = (
+        SHMStackingClassifier(SENSORS, 2, gate="rbf", random_state=seed).fit(X, y).predict_proba(X)
+        for seed in (0, 0, 1)
+    )
+    assert np.array_equal(first, again) and not np.allclose(first, other)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_dataframe_column_names_consistency,
+        estimator_checks.check_transformer_get_feature_names_out,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+        estimator_checks.check_set_output_transform,
+    ],
+)
+def test_the_checks_that_scikit_learn_keeps_for_its_own_estimators(check):
+    check("stacker", SHMStackingClassifier(pool(), 2, gate_strength=0))
 
 
 def test_groups_and_weights_are_routed():

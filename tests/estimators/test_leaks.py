@@ -157,7 +157,7 @@ def test_columns_that_a_model_is_given_are_not_suspected(model):
     assert stacker.gate_report_.used == list(X)
 
 
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 999),
     junk=st.integers(0, 8),

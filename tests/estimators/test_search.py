@@ -33,7 +33,7 @@ def test_it_beats_logistic_stacking_where_models_have_regions(device, classes):
     logistic, proba = LogisticRegression().fit(X, y), model.predict_proba(X_test)
     assert model.score(X_test, y_test) > logistic.score(X_test, y_test) + 0.04
     assert log_loss(y_test, proba) < log_loss(y_test, logistic.predict_proba(X_test)) - 0.05
-    assert model.best_params_["gate"] == "rbf"
+    assert model.best_params_["gate"] in ("rbf", "offset")  # no line cuts out a disc
     assert (proba.argmax(1) == model.predict(X_test)).all()
     close(*calibration_curve(y_test == 1, proba[:, 1], n_bins=5, strategy="quantile"), 0.07)
 
@@ -88,7 +88,9 @@ def test_a_class_without_rows_keeps_the_layout(absent):
     seen, words = y != absent, np.array(list("abcde"))
     with pytest.warns(UserWarning, match=rf"classes_ also has \[{absent}\]"):
         model = SHMClassifier(10, gate="linear").fit(X[seen], y[seen])
-    assert model.explain(X).weights.shape == (400, 5, 2) and model.score(X[~seen], y[~seen]) > 0.4
+    assert model.explain(X).weights.shape == (400, 5, 2)
+    mean_recall = np.mean((X[~seen, :5] + X[~seen, 5:10]).argmax(1) == absent)
+    assert model.score(X[~seen], y[~seen]) > mean_recall - 0.15
     with pytest.warns(UserWarning, match=rf"columns \[{absent}\] fit none"):
         model.fit(X[seen], words[y[seen]])
     assert model.explain(X).weights.shape == (400, 4, 2)

@@ -12,6 +12,7 @@ from .tables import Column
 MIN_ROWS = 5  # a gap or a category that is rarer tells the gate nothing
 FEW_VALUES = 16  # so few can have a column each
 READABLE = 0.8  # the share of a text column that must be numbers, or dates, for it to be so
+MEDIAN_ROWS = 1000
 TRIAL_TEXTS = 50  # are read first, which spares reading all of a column of words
 
 
@@ -114,12 +115,12 @@ class Ranges:
     def learn(cls, values: np.ndarray) -> Self:
         """From (N, m), in which each column has a finite value."""
         known = np.isfinite(values)
-        values = values if known.all() else np.where(known, values, np.nan)
-        ordered, counts = np.sort(values, axis=0), known.sum(0)  # NaN sorts last
-        columns = np.arange(values.shape[1])
-        median = (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
-        flagged = np.flatnonzero(len(values) - counts >= MIN_ROWS)
-        return cls(ordered[0].copy(), ordered[counts - 1, columns], median, flagged)
+        if known.all():  # then only a new row can need the median, and a rough one will do
+            fill = np.median(values[:: 1 + len(values) // MEDIAN_ROWS], axis=0)
+            return cls(values.min(0), values.max(0), fill, np.arange(0))
+        values = np.where(known, values, np.nan)
+        flagged = np.flatnonzero((~known).sum(0) >= MIN_ROWS)
+        return cls(np.nanmin(values, 0), np.nanmax(values, 0), np.nanmedian(values, 0), flagged)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         known = np.isfinite(values)
