@@ -15,7 +15,7 @@ from ..tracing import differentiated
 from . import gate, scores
 from .base_models import Pass, Pool
 from .batches import Batch, to_array
-from .classes import class_indices, find_classes, holds_classes
+from .classes import class_indices, find_classes, holds_classes, warn_of_another_order
 from .inputs import tensors
 from .layout import Layout, find_layout
 from .sampling import Columns, Sample, take
@@ -61,12 +61,15 @@ def collect(pool: Pool, batches: Iterable[Batch], request: Request) -> Rows:
     schema = scores.settle(pool, outputs, targets, replace(schema, classes=classes))
     stacked = scores.stack(pool, outputs, schema, features, device)
 
+    if request.classes is None and stacked.ndim == 3 and not schema.layout.multilabel:
+        warn_of_another_order(to_array(stacked.argmax(2)), labels, classes)
+
     row = to_array(columns["row"])
     groups = columns.get("groups")
     if request.groups is not None:
         groups = _one_for_each_row("groups", to_array(request.groups), total)[row]
     splits = None if request.splits is None else _splits_of_kept(request.splits, row, total)
-    if groups is None and splits is None and schema.layout.position_dims and row[0] != row[-1]:
+    if groups is None and schema.layout.position_dims and row[0] != row[-1]:
         groups = row  # the pixels of one image are alike, so they stay in one fold
     return Rows(
         torch.cat(features, 1) if features else None,
@@ -81,7 +84,11 @@ def collect(pool: Pool, batches: Iterable[Batch], request: Request) -> Rows:
 
 def fit(head: SHMHead, rows: Rows, names: list[str], verbose: bool = False) -> Schema:
     data = rows.x, rows.scores, rows.labels, rows.weight
-    fit_head(head, *data, rows.groups, rows.splits, verbose, kinds=rows.schema.kinds, names=names)
+    known: dict[str, Any] = {"kinds": rows.schema.kinds, "names": names}
+    if rows.splits is None:
+        fit_head(head, *data, rows.groups, None, verbose, **known)
+    else:
+        fit_head(head, *data, None, rows.splits, verbose, related=rows.groups, **known)
     return rows.schema
 
 
@@ -195,6 +202,11 @@ def _columns(batch: Batch, done: Pass, labels: np.ndarray, schema: Schema, start
         columns["gate", part.path, part.channel_axis] = features
     if batch.weight is not None:
         weight = batch.weight
+        if weight.ndim > 1 and to_array(weight).dtype.kind in "iu":  # (ids, mask, tags), say
+            raise ValueError(
+                "The weights are integers for each position, so they look like labels. Several "
+                "inputs go in a tuple, as ((a, b), labels). If they are weights, make them floats."
+            )
         weight = weight if isinstance(weight, Tensor) else torch.from_numpy(weight.astype(float))
         columns["weight"] = spread("sample_weight", weight.to(done.device))
     if batch.groups is not None:
@@ -276,7 +288,8 @@ def _encode(
     if not holds_classes(labels):
         raise ValueError(
             "labels must be integers, bool or text, without gaps. Mark a missing one with "
-            "ignore_index. For soft labels pass labels.argmax(1), or a threshold."
+            "ignore_index. For soft labels pass labels.argmax(1), or a threshold. Several inputs "
+            "go in a tuple, as ((a, b), labels)."
         )
     if given is None:
         seen = np.unique(labels).tolist()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..estimator_outputs import choose_method, read_multilabel_outputs
 from . import calling, inputs
 from .inputs import describe
-from .outputs import FEATURE_NAMES, SCORE_NAMES, find_tensor
+from .outputs import FEATURE_NAMES, SCORE_NAMES, find_features, find_tensor
 from .tap import tapped
 
 _WRONG_FORM = (TypeError, AttributeError, KeyError, IndexError)
@@ -125,6 +125,8 @@ def _try(
                 f"If it needs another form, pass preprocess={{{name!r}: function}}, with a "
                 "tokenizer or a function that makes its input from x"
             )
+        if isinstance(x, Tensor) and callable(model) and calling.needs_several(model):
+            way_out = "It takes several inputs: pass a tuple, and batches of ((a, b), labels)"
         advice = f"{subject} failed on {describe(x)}. {way_out}."
         if isinstance(x, Tensor) or not isinstance(error, _WRONG_FORM):
             error.add_note(advice)
@@ -133,7 +135,7 @@ def _try(
 
 
 def _features(output: Any) -> Tensor:
-    features = find_tensor(output, FEATURE_NAMES)
+    features = find_features(output)
     if features is None or features.ndim == 0:
         raise ValueError(
             f"gate_features gave {describe(output)}. Choose a layer or a function that gives a "

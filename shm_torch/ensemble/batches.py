@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
+from torch.utils.data import DataLoader, Dataset, IterableDataset, SequentialSampler
 
 from . import inputs
 from .frames import Table, is_frame
@@ -74,6 +74,8 @@ def query_batches(x: Any, form: Form) -> Iterator[Any] | None:
     """The x of each batch if x is a loader, with or without labels. Otherwise None."""
     if isinstance(x, Tensor):
         return None
+    if isinstance(x, Dataset) and not _is_stream(x):
+        raise ValueError("x is a Dataset, which gives single rows. Wrap it in a DataLoader.")
     if _is_stream(x) or (isinstance(x, list) and x and _is_batch(x[0], form)):
         return (batch[0] if _wraps_input(batch, form) else batch for batch in x)
     return None
@@ -111,10 +113,10 @@ def _is_stream(x: Any) -> bool:
 
 def _wraps_input(batch: Any, form: Form) -> bool:
     """Whether a batch is (x, labels, ...), as against x alone."""
-    if not isinstance(batch, tuple | list) or not batch or count_rows(batch[0]) is None:
+    if not isinstance(batch, tuple | list) or not batch:
         return False
     if form.kind != "tuple":
-        return True
+        return form.kind == "object" or count_rows(batch[0]) is not None
     return isinstance(batch[0], tuple | list) and count_rows(batch[0][0]) is not None
 
 
@@ -122,7 +124,10 @@ def _is_batch(item: Any, form: Form) -> bool:
     """Whether an item of a list is a batch, as against a row or one of several inputs."""
     if kind_of(item) in ("dict", "frame"):
         return kind_of(item) == form.kind
-    return _wraps_input(item, form) and any(hasattr(part, "shape") for part in [*item, *item[0]])
+    if not _wraps_input(item, form):
+        return False
+    parts = [*item, *item[0]] if form.kind == "tuple" else item
+    return any(hasattr(part, "shape") or isinstance(part, Mapping) for part in parts)
 
 
 def _length(loader: Any) -> int | None:

@@ -22,6 +22,8 @@ class Signature:
 
 
 def signature_of(model: Callable[..., Any]) -> Signature:
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return signature_of(model.module)
     try:
         target = model.forward if isinstance(model, nn.Module) else model
         parameters = list(inspect.signature(target).parameters.values())
@@ -34,6 +36,10 @@ def signature_of(model: Callable[..., Any]) -> Signature:
         any(p.kind == p.VAR_POSITIONAL for p in parameters),
         any(p.kind == p.VAR_KEYWORD for p in parameters),
     )
+
+
+def needs_several(model: Callable[..., Any]) -> bool:
+    return len(signature_of(model).required) > 1
 
 
 def keywords(model: Callable[..., Any], x: dict[str, Any]) -> list[str] | None:
@@ -71,6 +77,8 @@ def prepare(preprocessor: Callable[..., Any], x: Any) -> Any:
 
 def estimator_input(model: Any, x: Any) -> Any:
     """X for a scikit-learn model: a tensor's rows flattened, and a frame if it can take one."""
+    if isinstance(x, dict) and len(x) == 1:
+        (x,) = x.values()
     if isinstance(x, Table):
         fitted_on_arrays = not hasattr(model, "feature_names_in_") and (
             hasattr(model, "n_features_in_") or not hasattr(model, "get_params")

@@ -96,9 +96,9 @@ def varies(part: Part, first_shapes: dict[str, torch.Size], done: Pass) -> bool:
     if done.features is not None or part.channel_axis is not None:
         return False
     leaf = inputs.tensors(done.x).get(part.path)
-    if leaf is None or leaf.ndim >= _IMAGE_DIMS:
-        return False
-    return leaf.shape[1:] != first_shapes[part.path][1:]
+    if leaf is None:  # such as a list of images that were of one size only at first
+        return True
+    return leaf.ndim < _IMAGE_DIMS and leaf.shape[1:] != first_shapes[part.path][1:]
 
 
 def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
@@ -116,11 +116,14 @@ def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
 
 def find(found: dict[str, Tensor], part: Part, x: Any) -> Tensor:
     leaf = found.get(part.path)
-    if leaf is None or (part.channel_axis is None and max(leaf.ndim, 2) != len(part.grid) + 1):
+    if leaf is None or not _suits(part, _with_columns(leaf)):
         rows = f", with rows like {tuple(part.grid)}" if part.grid and not part.rough_axes else ""
+        where = f" at x{part.path}" if part.path else ""
+        given = inputs.describe(x if leaf is None else leaf)
         raise ValueError(
-            f"The gate was fitted on the tensor x{part.path}{rows}, but x is {inputs.describe(x)}. "
-            "Pass a batch of the form that the fit had, or choose what gates with gate_features."
+            f"The gate was fitted on a tensor{where}{rows}, but gets "
+            f"{given}. Pass a batch of the form that the fit had (for one row, x[None]), or fit "
+            "with gate_features of a fixed width."
         )
     return _with_columns(leaf)
 
@@ -140,6 +143,15 @@ def compute(done: Pass, plan: GatePlan, position_dims: int) -> list[Tensor]:
             values = values.where(values.isfinite(), 0)
         features.append(values)
     return features
+
+
+def _suits(part: Part, leaf: Tensor) -> bool:
+    """Images and sequences can be resampled to the fit's size. Columns cannot."""
+    if part.channel_axis is not None:
+        return True
+    if leaf.ndim == 2 and not part.rough_axes:
+        return [leaf.shape[1]] == part.grid
+    return leaf.ndim == len(part.grid) + 1
 
 
 def _with_columns(leaf: Tensor) -> Tensor:

@@ -83,6 +83,8 @@ def read_input(x: Any, form: Form, label_key: str) -> Any:
         if is_frame(value):
             table = read_frame(value, label_key, form.columns.get(path))
             return table.numbers if form.kind == "tensor" and table.all_numeric else table
+        if form.kind == "list" and isinstance(value, tuple | list):
+            return list(value)  # even if this batch's rows happen to be of one size
         return _read_rows(value)
 
     return read(x, "", form.kind == "tuple")

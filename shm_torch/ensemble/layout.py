@@ -70,5 +70,6 @@ def find_layout(
     raise ValueError(
         f"Base model {name!r} returned shape {shapes[name]}, which does not go with labels of "
         f"shape {labels}. Outputs (N, K) take labels (N,), or (N, K) of 0/1; (N, K, H, W) take "
-        "(N, H, W); (N, L, K) take (N, L). Wrap the model in a function that pools or resizes."
+        "(N, H, W); (N, L, K) take (N, L). Wrap the model in a function that pools or resizes. "
+        "Several inputs go in a tuple, as ((a, b), labels)."
     )

@@ -401,6 +401,8 @@ class SHMEnsemble(nn.Module):
 def _name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(base_models, Mapping | nn.ModuleDict):
         models = dict(base_models.items())
+    elif not isinstance(base_models, Iterable):
+        raise ValueError("base_models must be a list or a dict. For one model, pass [model].")
     else:
         models = {f"model{index}": model for index, model in enumerate(base_models)}
     if not models:
@@ -409,7 +411,7 @@ def _name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, An
         if not isinstance(name, str) or "." in name or not (callable(model) or is_estimator(model)):
             raise ValueError(
                 f"Base model {name!r} must be a module, a fitted scikit-learn model or a "
-                "function, under a name without dots."
+                "function, under a name without dots. To name the models, pass a dict."
             )
     return models
 

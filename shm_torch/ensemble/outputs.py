@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 # The names that transformers and torchvision use, in the order of our preference.
 SCORE_NAMES = ("logits", "out")
@@ -34,6 +35,16 @@ def find_tensor(output: Any, names: tuple[str, ...]) -> Tensor | None:
         except (TypeError, ValueError):
             return None
     return None
+
+
+def find_features(output: Any) -> Tensor | None:
+    """As `find_tensor`. A recurrent layer's packed sequences give their means."""
+    first = output[0] if isinstance(output, tuple) and output else output
+    packed = output if isinstance(output, PackedSequence) else first
+    if not isinstance(packed, PackedSequence):
+        return find_tensor(output, FEATURE_NAMES)
+    padded, lengths = pad_packed_sequence(packed, batch_first=True)
+    return padded.sum(1) / lengths.to(padded.device)[:, None]
 
 
 def _has_rows(value: Any) -> bool:

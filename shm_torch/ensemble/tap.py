@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .outputs import FEATURE_NAMES, find_tensor
+from .outputs import find_features
 
 
 @contextmanager
@@ -22,7 +22,7 @@ def tapped(layer: nn.Module | None) -> Iterator[list[Any]]:
 
     def keep(output: Any) -> None:
         if thread is None or thread == threading.get_ident():
-            found = find_tensor(output, FEATURE_NAMES)
+            found = find_features(output)
             seen.append(output if found is None else found.clone())  # the next may work in place
 
     stop = _wrap_forward(layer, keep) if _exporting_strictly() else _add_hook(layer, keep)

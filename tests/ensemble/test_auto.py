@@ -75,6 +75,17 @@ def test_labels_land_on_their_column_when_a_class_is_absent():
         quick([lambda x: x]).fit(x[seen], text[seen])
 
 
+@pytest.mark.filterwarnings("error")
+def test_labels_in_another_order_than_the_columns_are_noticed():
+    x, labels = points()
+    names = np.array(["low", "middle", "high"])
+    for rows, wrong in [(labels >= 0, names[labels]), (labels < 2, labels + 1)]:
+        with pytest.warns(UserWarning, match="another order"):
+            quick([lambda x: x]).fit(x[rows], wrong[rows])
+    quick([lambda x: x]).fit(x, names[labels], classes=names)
+    quick([lambda x: x]).fit(x, np.sort(names)[labels])
+
+
 def test_an_estimator_that_knows_only_some_classes():
     x, labels = points()
     partial = LogisticRegression().fit(x[labels > 0], labels[labels > 0])
@@ -215,6 +226,8 @@ def test_tokens_in_batches_of_unequal_length(given):
     assert (ensemble.predict(batches[1]) == batches[1]["labels"])[:, 1:].double().mean() > 0.9
     quick({"table": table}, gate_features="table").fit(batches)
     close(given.x, given.scores[:, 0])
+    with pytest.raises(ValueError, match=r"\(\(a, b\), labels\)"):
+        quick([table]).fit([(ids, torch.ones_like(ids), labels.abs())])
     with pytest.raises(ValueError, match="for batch in loader"):
         ensemble(batches)
 
@@ -249,7 +262,8 @@ def test_clear_errors_leave_the_fit():
         (lambda: ensemble.fit(x, labels, classes=[0, 1]), "3 classes"),
         (lambda: ensemble.fit(x.log(), labels), "'net' has NaN"),
         (lambda: ensemble(x[0]), r"x\[None\]"),
-        (lambda: ensemble(x[:, :2]), "2 columns"),
+        (lambda: ensemble(x[:, :2]), r"rows like \(3,\)"),
+        (lambda: ensemble(TensorDataset(x)), "DataLoader"),
         (lambda: quick([lambda x: x, lambda x: x[:, :2]]).fit(x, labels), "numbers of classes"),
         (lambda: quick([lambda x: x]).predict_proba(x), "not fitted"),
     ]:

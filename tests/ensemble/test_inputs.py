@@ -207,6 +207,39 @@ def test_a_frame_of_numbers_serves_code_for_frames_and_code_for_tensors():
     close(by_name(frame), expected)
 
 
+def test_objects_and_rows_of_unequal_size_reach_a_function_as_they_are():
+    x, labels = points()
+    rows = [row.repeat(1 + (index > 70)) for index, row in enumerate(x)]
+    expected = SHMEnsemble([lambda _: x], head_of("auto")).fit(["a"] * 90, labels)(["a"])
+
+    def pooled(rows):
+        return torch.stack([row[:3] for row in rows])
+
+    for model, loader in [
+        (pooled, [(rows[:50], labels[:50]), (rows[50:], labels[50:])]),
+        (lambda graph: graph.nodes, [(SimpleNamespace(nodes=x), labels)]),
+    ]:
+        close(SHMEnsemble([model], head_of("auto")).fit(loader)(loader), expected)
+
+
+def test_packed_sequences_gate_through_their_means(given):
+    ids, mask, labels = sentences()
+    text = Text(0)
+
+    class Packing(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.inner = nn.Identity()
+
+        def forward(self, ids, mask):
+            packed = nn.utils.rnn.pack_padded_sequence(text.embed(ids), mask.sum(1), True, False)
+            self.inner((packed, torch.zeros(1, 90, 4)))  # as a GRU returns them
+            return text(ids, mask)
+
+    SHMEnsemble({"a": Packing()}, head_of("auto"), gate_features="a.inner").fit((ids, mask), labels)
+    close(given.x, text.mean(ids, mask))
+
+
 def test_sparse_rows_reach_an_estimator():
     x, labels = points()
     model, rows = LogisticRegression().fit(x, labels), sparse.coo_matrix(x.numpy())
