@@ -9,6 +9,7 @@ from .explanation import Explanation
 from .head import SHMHead
 from .layer import Solution, SupportingHyperplaneLayer, pad_tasks
 from .legacy import register_old_paths
+from .solvers.compiled import compiled_path
 
 if TYPE_CHECKING:
     from .estimators import SHMClassifier, SHMStackingClassifier
@@ -23,6 +24,7 @@ __all__ = [
     "Solution",
     "Status",
     "SupportingHyperplaneLayer",
+    "compiled_path",
     "pad_tasks",
 ]
 

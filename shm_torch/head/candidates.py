@@ -10,12 +10,12 @@ GATES = ("auto", "linear", "rbf", "offset", "paper")
 SETTINGS = {
     "none": [(0.0, 0.1)],
     "confidence": [(0.3, 0.3)],
-    "linear": [(0.15, 0.3)],
-    "rbf": [(0.15, 0.3)],
+    "linear": [(0.3, 0.5)],
+    "rbf": [(0.3, 0.5)],
     "offset": [(1.0, 1.0), (1.0, 300.0)],
     "paper": [(1.0, 1.0), (1.0, 30.0), (1.0, 1000.0)],  # the paper's G shrinks like 1 / N
 }
-BOLD = (0.6, 1.0)  # for the gate that did best with those
+BOLD = (0.8, 1.5)  # for the gate that did best with those
 
 
 @dataclass(frozen=True)

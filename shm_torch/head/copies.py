@@ -18,7 +18,7 @@ SELDOM = 20  # for one row in this many
 def find_copies(x: Tensor, labels: Tensor) -> Tensor | None:
     """For each row of x (N, m) the first row that it is a copy of, or None if none is a copy.
 
-    `labels` are class indices (N,) or indicators (N, K). Equal rows with unequal labels are no copies.
+    `labels` are indices (N,) or indicators (N, K). Equal rows with unequal labels are no copies.
     """
     _, group, sizes = fingerprints(x).unique(return_inverse=True, return_counts=True)
     if len(sizes) == len(x):

@@ -5,37 +5,37 @@ would let the blend trust a gate that was only lucky on a few subjects.
 """
 
 import torch
-from torch import Tensor
 
-from . import scale
-from .rows import Rows
+from .members import Evidence
 
-SIGNIFICANT = 3.0  # standard errors that a correlation must exceed
+SIGNIFICANT = 3.0  # standard errors by which a cluster's errors must agree
 LEAST_CLUSTERS = 8  # the rows are never taken to be worth fewer
 
 
-def rows_per_cluster(rows: Rows, groups: Tensor | None) -> float:
-    """From how alike the base models' errors are on neighbouring rows, or within `groups`."""
-    count = len(rows.weight)
-    if not rows.per_class or count <= 2 * LEAST_CLUSTERS:
+def rows_per_cluster(evidence: Evidence) -> float:
+    """The factor by which clusters raise the variance of a sum of the base models' errors.
+
+    A landmark's cluster is the rows that lie nearer to it than any row of another fold does. That
+    finds what the folds keep together, whether by groups, by time or by given splits.
+    """
+    rows, distances = evidence.rows, evidence.features.distances
+    if distances is None or len(distances) <= 2 * LEAST_CLUSTERS or not evidence.folds.test.any():
         return 1.0
-    p = scale.probabilities(rows.logs, rows.exclusive).mean(2)
-    targets = rows.targets.double()
-    errors = targets - p if rows.complete else (targets * (1 - p)).sum(1, keepdim=True)
-    order = torch.arange(count, device=p.device) if groups is None else groups.argsort(stable=True)
-    errors = errors[order]
+    errors = 2 * rows.targets.double() - 1
+    if rows.per_class:
+        errors = errors - evidence.outputs.views[..., 0].mean(2)
+    if not rows.complete:  # a shortlist's columns mean other classes in each row
+        errors = (errors * rows.targets).sum(1, keepdim=True)
+    errors = errors - errors.mean(0)
 
-    # Rows that are merely sorted by class have alike errors too, but not within a class. Those
-    # sorted by a column of x have them within a class, but not overall.
-    label = (targets * (rows.classes + 1)).amax(1).long()[order]
-    totals = errors.new_zeros(rows.class_count + 1, errors.shape[1]).index_add(0, label, errors)
-    sizes = errors.new_zeros(len(totals)).index_add(0, label, torch.ones_like(rows.weight))
-    within = (errors - totals[label] / sizes[label, None])[label.argsort(stable=True)]
-    alike = min(_lag_correlation(errors - errors.mean(0)), _lag_correlation(within))
-    if alike < SIGNIFICANT / count**0.5:
+    test = evidence.folds.test
+    fold = test.long().argmax(0).where(test.any(0), -1)
+    own = distances.argmin(0)
+    outside = distances.masked_fill(fold[:, None] == fold[own], torch.inf).amin(0)
+    cluster = (distances < outside - 1e-9).double()
+    cluster.scatter_(0, own[None], 0)
+    agreement = ((cluster.mT @ errors) * errors[own]).sum(1)
+    if agreement.mean() <= SIGNIFICANT * agreement.std() / len(own) ** 0.5:
         return 1.0
-    return 1 / max(1 - alike, LEAST_CLUSTERS / count)  # exact for runs of equal rows
-
-
-def _lag_correlation(centred: Tensor) -> float:
-    return float((centred[1:] * centred[:-1]).sum() / (centred.square().sum() + 1e-12))
+    factor = 1 + float(agreement.mean() / errors[own].square().sum(1).mean())
+    return min(factor, len(distances) / LEAST_CLUSTERS)

@@ -79,9 +79,8 @@ class Gates:
             z = parts["geometry"](x[some])
             if "linear" in wanted:
                 parts["linear"] = Whitening.learn(z, min(ranks["linear"], z.shape[1]))
-            if wanted & {"rbf", "offset"}:
-                few = len(z) <= LANDMARKS
-                parts["landmarks"] = z if few else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
+            few = len(z) <= LANDMARKS
+            parts["landmarks"] = z if few else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
             if "rbf" in wanted:
                 bumps = squared_distances(z, parts["landmarks"]).neg_().exp_()
                 parts["rbf"] = Whitening.learn(bumps, ranks["rbf"])

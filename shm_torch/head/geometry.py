@@ -20,7 +20,7 @@ KNOT_RANGE = 2.4  # they are even over this many deviations, but the outermost t
 GEOMETRY_ROWS = 4096  # enough to tell a weak column from a useless one
 BINS = 8
 TRUST = 0.5  # what it counts to tell which model is right, beside telling the label
-LEAST_RELEVANCE = 1e-3  # a column may matter only together with others
+LEAST_RELEVANCE = 1e-2  # a column may matter only together with others
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def find_form(x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
         raise ValueError(f"There is nothing to fit on: scores has shape {shape}.")
     if len(shape) >= 3 and labels.shape == shape[:-2]:
         return Form("binary" if shape[-1] == 1 else "multiclass", shape[-2:], shape[-1], columns)
-    # With as many models as labels, the last two forms have the same shapes. x may tell them apart.
+    # With as many models as labels the last two forms have equal shapes, but x may differ.
     tasks_of_x = x is not None and x.shape[:-1] == shape[:-1]
     if len(shape) >= 3 and labels.shape == (*shape[:-2], shape[-1]) and not tasks_of_x:
         return Form("multilabel", shape[-2:], shape[-1], columns)
@@ -165,7 +165,7 @@ def check_values(
     """Refuse what would spoil the logits. scores is (..., N, Z, K)."""
     if scores.numel() == 0 or not readable(scores, *([] if x is None else [x])):
         return
-    if x is not None and not float(x.detach().abs().amax()) < LARGEST:
+    if x is not None and not all(abs(float(end)) < LARGEST for end in x.detach().aminmax()):
         index = (~(x.abs() < LARGEST)).nonzero()[0].tolist()
         raise ValueError(f"x has a NaN, infinite or huge value at {index}. Impute or drop it.")
     tops = scores.detach().amax(-1).flatten(0, -2)

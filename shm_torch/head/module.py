@@ -1,30 +1,23 @@
 """The self-tuning, calibrated head as an `nn.Module`."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from itertools import product
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..errors import NotFittedError
 from ..explanation import Explanation
 from ..fitted import FittedModule
 from ..layer.inputs import as_tensor
 from ..tracing import in_graph
-from . import inputs, rows, state
+from . import inputs, state
 from .candidates import Grid
-from .dependence import rows_per_cluster
-from .folds import Split
+from .fitting import Job, fit_tasks
 from .inputs import Form
-from .results import Table, best_params
-from .rows import Task
-from .scale import KINDS, Reading, infer_kind
-from .search import search
+from .results import best_params
+from .scale import KINDS
 
 BLOCK_ENTRIES = 2**21  # about the largest temporary of a prediction
 
@@ -202,10 +195,8 @@ class SHMHead(FittedModule):
     def _evaluate(self, x: Any, scores: Any, explain: bool) -> tuple[Form, Sequence[Tensor]]:
         form = self._form()
         x, scores = self._query(x, scores, form)
-        tensors = self._fit_tensors()
-        fit = state.from_tensors(tensors)
-        reading = Reading(
-            self._fit_facts["kinds"], form.softmax, tensors["centre"], tensors["gain"]
+        reading, fit = state.from_tensors(
+            self._fit_tensors(), self._fit_facts["kinds"], form.softmax
         )
         dtype = torch.promote_types(scores.dtype, torch.float32)
 
@@ -253,97 +244,42 @@ def fit_head(
     kinds: Sequence[str | None] | None = None,
     names: Sequence[str] | None = None,
     related: Any = None,
+    representative: bool = False,
 ) -> None:
-    """`SHMHead.fit` for a front end, which may know the models' `kinds` of output, their `names`,
-    and the groups of `related` rows that its splits were made from."""
+    """`SHMHead.fit` for a front end, which may know the models' `kinds` of output and `names`, and
+    that the rows are `representative`, as those are that the base models learnt from."""
     head._check_options()
+    if groups is not None and splits is not None:
+        raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
+    groups = groups if splits is None else related
     scores = inputs.as_scores(scores, x).detach()
     x, labels = inputs.as_x(x, scores), as_tensor("labels", labels, scores)
     form = head._find_form(x, scores, labels)
     scores = form.with_classes(scores)
     leading, models = scores.shape[:-2], scores.shape[-2]
-    x = None if x is None else inputs.expand("x", x.detach(), leading, 1)
-    weight = inputs.as_weight(sample_weight, scores, leading)
-    if groups is not None and splits is not None:
-        raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
-    groups = related if splits is not None else groups
-    groups = None if groups is None else inputs.as_groups(groups, scores, leading)
-    splits = None if splits is None else inputs.as_splits(splits, scores, leading[-1])
-
-    present = weight > 0
-    x_used, scores_used = (t if t is None or present.all() else t[present] for t in (x, scores))
-    labels_used = labels if present.all() else labels[present]
-    shown = [str(z) for z in range(models)] if names is None else list(map(repr, names))
-    indices = list(product(*map(range, leading[:-1])))
-    targets = []
-    for index in indices:
-        with _naming(index):
-            targets.append(inputs.as_targets(labels[index], weight[index], form))
-    found = _kinds(kinds, head.output_kinds, scores_used, labels_used, form)
-    inputs.check_values(x_used, scores_used, found, form.softmax, shown)
-    del x_used, scores_used
-
-    states, tables = [], []
-    with (
-        _progress(len(indices), verbose) as advance,
-        torch.autocast(scores.device.type, enabled=False),
-    ):
-        for index, target in zip(indices, targets, strict=True):
-            own_x, own_groups = (None if t is None else t[index] for t in (x, groups))
-            task = Task(own_x, scores[index], target, weight[index], own_groups)
-            with _naming(index):
-                tensors, table = _fit_task(head, task, form, found, splits, advance)
-            states.append(tensors)
-            tables.append(table)
-    facts = {"form": form, "kinds": found, "names": shown, "tasks": leading[:-1], "tables": tables}
-    head._store_fit(state.stack_tasks(states, leading[:-1]), facts)
+    job = Job(
+        form=form,
+        x=None if x is None else inputs.expand("x", x.detach(), leading, 1),
+        scores=scores,
+        labels=labels,
+        weight=inputs.as_weight(sample_weight, scores, leading),
+        groups=None if groups is None else inputs.as_groups(groups, scores, leading),
+        splits=None if splits is None else inputs.as_splits(splits, scores, leading[-1]),
+        names=list(map(repr, range(models) if names is None else names)),
+        kinds=_for_each_model(head.output_kinds, kinds or [None] * models),
+        grid=head._grid(),
+        folds=int(head.cv),
+        seed=int(head.random_state),
+        representative=representative,
+    )
+    with torch.autocast(scores.device.type, enabled=False):
+        head._store_fit(*fit_tasks(job, verbose))
 
 
-def _fit_task(
-    head: SHMHead,
-    task: Task,
-    form: Form,
-    kinds: list[str],
-    splits: list[Split] | None,
-    advance: Callable[[float], Any],
-) -> tuple[dict[str, Tensor], Table]:
-    seed = int(head.random_state)
-    task, folds = rows.arrange(task, int(head.cv), splits, seed)
-    reading = Reading.learn(task.scores, kinds, form.softmax)
-    classes = form.classes if task.labels.ndim == 1 else task.labels.shape[1]
-    read = rows.read(task, reading, classes, seed)
-    worth = read.worth / rows_per_cluster(read, task.groups)
-    # The grid of C assumes that a weight of 1 is one independent row.
-    read = replace(read, worth=worth, weight=worth if head.C == "auto" else read.weight)
-    fit, table = search(task.x, read, folds, head._grid(), seed, advance)
-    return state.to_tensors(fit) | {"centre": reading.centre, "gain": reading.gain}, table
-
-
-def _kinds(known: Kinds, own: Kinds, scores: Tensor, labels: Tensor, form: Form) -> list[str]:
-    models = scores.shape[-2]
-    first, second = ([k] * models if k is None or isinstance(k, str) else k for k in (known, own))
-    if len(second) != models:
-        raise ValueError(f"output_kinds has {len(second)} entries, but scores has {models} models.")
-    targets = None
-    if not form.softmax and labels.numel() == scores[..., 0, :].numel():
-        targets = labels.reshape(scores[..., 0, :].shape) > 0
-    return [first[z] or second[z] or infer_kind(scores[..., z, :], targets) for z in range(models)]
-
-
-@contextmanager
-def _naming(task: tuple[int, ...]) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        if not task:
-            raise
-        raise ValueError(f"Task {task[0] if len(task) == 1 else task}: {error}") from error
-
-
-@contextmanager
-def _progress(total: int, verbose: bool) -> Iterator[Callable[[float], Any]]:
-    if not verbose:
-        yield lambda count: None
-        return
-    with tqdm(desc="Head", total=100, bar_format="{l_bar}{bar}| [{elapsed}<{remaining}]") as bar:
-        yield lambda share: bar.update(min(100 * share / total, 100 - bar.n))
+def _for_each_model(option: Kinds, known: Sequence[str | None]) -> list[str | None]:
+    kinds = [option] * len(known) if option is None or isinstance(option, str) else option
+    if len(kinds) != len(known):
+        raise ValueError(
+            f"output_kinds has {len(kinds)} entries, but scores has {len(known)} models."
+        )
+    return [first or second for first, second in zip(known, kinds, strict=True)]

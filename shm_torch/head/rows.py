@@ -14,6 +14,8 @@ from .sampling import priority_sample, uniform
 
 MAX_ROWS = 100_000  # more would add time and memory, but little to a head of this size
 SHORTLIST = 30  # the most classes of a row that the search looks at
+ENOUGH_ROWS = 30  # a class with fewer is rare,
+RARE_SHARE = 0.25  # unless it has this share of the weight of an average class
 BLOCK_ENTRIES = 2**19  # of the scores, so that the passes over a block find it in the cache
 COMPARED_SCORES = 64  # columns that tell whether two rows' scores are the same
 
@@ -151,3 +153,16 @@ def read(task: Task, reading: scale.Reading, class_count: int, seed: int) -> Row
         class_count,
         exclusive,
     )
+
+
+def rare_classes(rows: Rows, representative: bool) -> Tensor:
+    """The classes (K,) of which the base models may know more than the rows tell. If the rows are
+    `representative`, a class is as rare as it seems, and that is worth learning."""
+    targets = rows.targets.double()
+    count, weight = rows.total(targets), rows.total(targets * rows.weight[:, None])
+    if rows.class_count == 1 or not rows.per_class:
+        return torch.zeros_like(count, dtype=torch.bool)
+    if representative:
+        return count == 0
+    average = weight.sum() / (count > 0).sum().clamp_min(1)
+    return (count < ENOUGH_ROWS) & (weight <= RARE_SHARE * average)

@@ -20,6 +20,7 @@ DEPTH = 12.0  # a float32 probability near 1 holds log-odds to about here, so vi
 LEAST = 1e-7  # added to a pooled probability, so that a class that all rule out keeps a log
 VIEW_RANGE = 3.0  # the size of the log view at that depth
 SCORE_SIZE = 2.0  # a score of unknown scale becomes a logit of this root mean square
+NEAR_CERTAIN = -0.1  # as a log-probability
 DECISIVE = 3.0  # a gain in log-likelihood that chance seldom gives
 
 
@@ -27,13 +28,15 @@ def infer_kind(outputs: Tensor, targets: Tensor | None = None) -> str:
     """The kind of one model's outputs.
 
     Negative numbers may be logits or log-probabilities. Under a softmax that makes no difference.
-    For a single column or separate labels it does, and their bool `targets` decide.
+    For a single column or separate labels it does, and their bool `targets` help to tell.
     """
     low, high = (float(bound) for bound in outputs.aminmax())
     if low >= 0 and high <= 1:
         return "probability"
     if targets is None or high > 0:
         return "logit"
+    if (outputs > NEAR_CERTAIN).sum() >= 5:  # of logits that near to 0, some would have passed it
+        return "log_probability"
 
     def likelihood(kind: str) -> Tensor:
         odds = _log_odds(outputs.double(), kind).clamp(-DEPTH, DEPTH)
@@ -112,7 +115,7 @@ def learn_unit(logs: Tensor, classes: int) -> Tensor:
     sizes = logs.abs()
     counted = sizes < FLOOR - 1
     typical = (sizes * counted).sum((0, 1), keepdim=True) / counted.sum((0, 1)).clamp_min(1)
-    return typical.clamp_min(DEPTH + math.log(max(classes, 2) / 2)) / VIEW_RANGE
+    return (2 * typical).clamp_min(DEPTH + math.log(max(classes, 2) / 2)) / VIEW_RANGE
 
 
 def views(logs: Tensor, p: Tensor, unit: Tensor, exclusive: bool) -> Tensor:

@@ -1,14 +1,15 @@
 """Fit one task: cross-validate the candidates, and blend them into one plane for each sample."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .blend import blend
 from .candidates import Candidate, Grid
+from .dependence import rows_per_cluster
 from .fit import Fit
 from .folds import Folds
 from .hinge import fit_hinge
@@ -17,8 +18,6 @@ from .offsets import fit_crossed, fit_offsets
 from .results import Table, held_out_scores, tabulate
 from .rows import Rows
 
-ENOUGH_ROWS = 30  # a class with fewer is rare,
-RARE_SHARE = 0.25  # unless it has this share of the weight of a typical class
 PROMISING = 0.97  # a gate gets a bolder try if it cuts the ungated hinge loss to this share
 
 
@@ -26,13 +25,20 @@ def search(
     x: Tensor | None,
     rows: Rows,
     folds: Folds,
+    rare: Tensor,
     grid: Grid,
     seed: int,
     advance: Callable[[float], Any],
 ) -> tuple[Fit, Table]:
-    """The fit, and a table of the candidates. `advance` is told each share of the work done."""
+    """The fit, and a table of the candidates. The `rare` classes get no coefficients of their
+    own. `advance` is told each share of the work done."""
     candidates = grid.first(x is not None, rows.complete)
     evidence = Evidence.gather(x, rows, folds, {each.features for each in candidates}, seed)
+    worth = rows.worth / rows_per_cluster(evidence)
+    # The grid of C assumes that a weight of 1 is one independent row.
+    rows = replace(rows, worth=worth, weight=worth if grid.C == "auto" else rows.weight)
+    evidence = replace(evidence, rows=rows)
+
     members = plain_members(evidence) + fit_crossed(evidence) if rows.per_class else []
     step = 1 / (len(candidates) + 1)
     for gate, group in groupby(candidates, lambda candidate: candidate.features):
@@ -44,7 +50,6 @@ def search(
         members += fit_hinge(evidence, [grid.bolder(promising)])
     advance(step)
 
-    rare = _rare_classes(rows)
     planes, shares = blend(evidence, members, ~rare)
     fallback = None
     if rare.any():
@@ -66,13 +71,3 @@ def _promising(evidence: Evidence, members: Sequence[Member]) -> Candidate | Non
     best = min(gated, key=losses.__getitem__)
     ungated = [loss for candidate, loss in losses.items() if not candidate.gate_strength]
     return best if not ungated or losses[best] < PROMISING * ungated[0] else None
-
-
-def _rare_classes(rows: Rows) -> Tensor:
-    """Those that have too few rows for coefficients of their own to be trusted."""
-    targets = rows.targets.double()
-    count, weight = rows.total(targets), rows.total(targets * rows.weight[:, None])
-    if rows.class_count == 1 or not rows.per_class:
-        return torch.zeros_like(count, dtype=torch.bool)
-    typical = weight.masked_fill(count == 0, torch.nan).nanquantile(0.5).nan_to_num(1)
-    return (count < ENOUGH_ROWS) & (weight < RARE_SHARE * typical)

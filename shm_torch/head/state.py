@@ -4,24 +4,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .features import Gates, Whitening
 from .fit import Fit
 from .geometry import Geometry
 from .planes import Planes
+from .scale import Reading
 
 State = Mapping[str, Tensor]
 
 
-def to_tensors(fit: Fit) -> dict[str, Tensor]:
+def to_tensors(reading: Reading, fit: Fit) -> dict[str, Tensor]:
     tensors = {"unit": fit.unit, "pools": fit.pools, "rare": fit.rare}
-    tensors |= _flatten(fit.planes, "") | _flatten(fit.gates, "")
+    tensors |= _flatten(reading, "score_") | _flatten(fit.planes, "") | _flatten(fit.gates, "")
     return tensors | _flatten(fit.fallback, "fallback_")
 
 
-def from_tensors(state: State) -> Fit:
+def from_tensors(state: State, kinds: Sequence[str], softmax: bool) -> tuple[Reading, Fit]:
+    reading = Reading(kinds, softmax, state["score_centre"], state["score_gain"])
     gates = Gates(
         confidence=_record(Whitening, state, "confidence_"),
         paper=_record(Whitening, state, "paper_"),
@@ -31,7 +32,7 @@ def from_tensors(state: State) -> Fit:
         rbf=_record(Whitening, state, "rbf_"),
     )
     planes, fallback = _record(Planes, state, ""), _record(Planes, state, "fallback_")
-    return Fit(state["unit"], state["pools"], gates, planes, state["rare"], fallback)
+    return reading, Fit(state["unit"], state["pools"], gates, planes, state["rare"], fallback)
 
 
 def stack_tasks(states: Sequence[State], shape: Sequence[int]) -> dict[str, Tensor]:
@@ -50,7 +51,7 @@ def stack_tasks(states: Sequence[State], shape: Sequence[int]) -> dict[str, Tens
 def _flatten(record: Any, prefix: str) -> dict[str, Tensor]:
     tensors = {}
     for name, value in vars(record).items() if record is not None else ():
-        if isinstance(value, torch.Tensor):
+        if isinstance(value, Tensor):
             tensors[prefix + name] = value
         elif is_dataclass(value):
             tensors |= _flatten(value, f"{prefix}{name}_")
