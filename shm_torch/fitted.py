@@ -69,7 +69,7 @@ class FittedModule(nn.Module):
     def _fit_tensors(self) -> dict[str, Tensor]:
         """The stored fit, with the parameters' current values."""
         tensors = {name: getattr(self.fitted, name) for name in self._buffer_names}
-        return tensors | {name: getattr(self, name) for name in self._PARAMETERS}
+        return {**tensors, **{name: getattr(self, name) for name in self._PARAMETERS}}
 
     def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
         """Replace the fit with a copy of this one, wholly or not at all."""

@@ -57,7 +57,7 @@ class CauchyKernel(nn.Module):
         self.scale = nn.Parameter(torch.tensor(0.7, device=device, dtype=dtype))
 
     def forward(self, a, b):
-        return 1 / (1 + self.scale * (a[..., :, None, :] - b[..., None, :, :]).square().sum(-1))
+        return 1 / (1 + self.scale * (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1))
 
 
 def make_layer(device, gate="linear", kernel="linear", seed=0, **options):

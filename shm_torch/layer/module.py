@@ -226,7 +226,7 @@ _OPTION_NAMES = tuple(field.name for field in fields(Options))
 
 def _plain(value: Any) -> Any:
     """An option as JSON. Tensors and modules are saved in entries of their own."""
-    if isinstance(value, nn.Module | Tensor):
+    if isinstance(value, (nn.Module, Tensor)):  # torch 2.6 cannot trace a union
         return "<module>" if isinstance(value, nn.Module) else "<tensor>"
     if isinstance(value, np.generic):
         value = value.item()

@@ -37,19 +37,25 @@ class Planes:
         basis = None if basis is None else basis.to(dtype)
         return Planes(gate, centre, basis, matrix.mT.to(dtype), constant.mT.to(dtype))
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def at(self, x: Tensor) -> Tensor:
         """(..., Z + 1, M): each row's normal, then its offset."""
         return self.matrix @ self._features(x) + self.constant
 
     def margins(self, x: Tensor, phi: Tensor) -> Tensor:
         """(..., M), from x (..., M, m) and phi (..., Z, M)."""
         if phi.shape[-2] <= WIDE * (self.matrix.shape[-1] + 1):
-            planes = self(x)
-            return (planes[..., :-1, :] * phi).sum(-2) + planes[..., -1, :]
+            return _affine(self.at(x), phi)
         both = torch.cat([self.matrix, self.constant], -1).mT
         scores = shared_matmul(both[..., :-1], phi.to(both.dtype)) + both[..., -1:]
-        return (scores[..., :-1, :] * self._features(x)).sum(-2) + scores[..., -1, :]
+        return _affine(scores, self._features(x))
 
     def _features(self, x: Tensor) -> Tensor:
         centred = self.gate.features(x.to(self.centre.dtype)) - self.centre
         return (centred if self.basis is None else shared_matmul(centred, self.basis)).mT
+
+
+def _affine(coefficients: Tensor, values: Tensor) -> Tensor:
+    """For each column, the product of `coefficients` (..., k + 1, M) and [values; 1]."""
+    # Not by indexing: in torch 2.6 a `:` over the rows would bound their number in an export.
+    slopes, constant = coefficients.narrow(-2, 0, values.shape[-2]), coefficients.select(-2, -1)
+    return (slopes * values).sum(-2) + constant

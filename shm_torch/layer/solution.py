@@ -204,7 +204,7 @@ class Solution:
         x = self._gate_input(x, self.status.ndim)
         dtype = dtype or result_dtype(x)
         with without_autocast(x.device):
-            return _checked(self._planes(dtype, b)(x).mT.to(dtype), x=x)
+            return _checked(self._planes(dtype, b).at(x).mT.to(dtype), x=x)
 
     def _gate_input(self, x: Any, task_dims: int) -> Tensor:
         x = embed(self._options.gate, as_tensor("x", x, self.status), task_dims)
