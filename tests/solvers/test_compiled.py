@@ -1,6 +1,7 @@
 """The compiled path, in each instruction set that was built and that this CPU has."""
 
 import math
+import queue
 import threading
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import pytest
 import torch
 from helpers import close, make_data, numpy
 from sklearn.svm import SVC
+from torch.utils.dlpack import to_dlpack
 
 from shm_torch import Status, SupportingHyperplaneLayer
 from shm_torch.shards import Shards
@@ -108,44 +110,44 @@ def test_degenerate_and_empty_tasks_are_settled(build):
 
 def test_a_wrong_answer_is_caught_and_goes_on_to_the_torch_path(build, monkeypatch):
     x, y, d = make_data("cpu", 3)
-    expected, solve = SupportingHyperplaneLayer().solve(x, y, d), build.solve
+    expected, call = SupportingHyperplaneLayer().solve(x, y, d), compiled._call
 
     def spoiled(*arguments):
-        solve(*arguments)
+        call(*arguments)
         w = arguments[-4]
         w[1] *= 1.001
 
-    monkeypatch.setattr(build, "solve", spoiled)
+    monkeypatch.setattr(compiled, "_call", spoiled)
     found = SupportingHyperplaneLayer().solve(x, y, d)
     assert expected.compiled.all() and found.compiled.tolist() == [True, False, True]
     close(found(x, y), expected(x, y))
 
 
 def test_the_gil_is_released(build, monkeypatch):
-    problem, solve, seen, inside = make_problem(64, 200, 3, 3), build.solve, [], threading.Event()
+    problem, call = make_problem(64, 200, 3, 3), compiled._call
+    shared, half_done = queue.Queue(), threading.Event()
 
     def watched(*arguments):
-        steps = arguments[-1]
+        steps = arguments[-1].numpy()
         steps[:] = -1
-        seen.append(steps)
-        inside.set()
+        shared.put(steps)
         for _ in range(200):  # until the other thread has seen a call half done
-            if not inside.is_set():
-                break
             steps[:] = -1
-            solve(1, *arguments[1:])
+            call(*arguments)
+            if half_done.is_set():
+                break
 
-    monkeypatch.setattr(build, "solve", watched)
+    monkeypatch.setattr(compiled, "_call", watched)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     worker = threading.Thread(target=compiled.solve, args=[problem])
     worker.start()
-    assert inside.wait(60)
-    half_done = False
-    while worker.is_alive() and not half_done:
-        first, last = seen[0][[0, -1], 0, 0].tolist()
-        half_done = first > 0 and last < 0
-    inside.clear()
+    steps = shared.get(timeout=60)
+    while worker.is_alive() and not half_done.is_set():
+        first, last = steps[[0, -1], 0].tolist()
+        if first > 0 and last < 0:
+            half_done.set()
     worker.join()
-    assert half_done
+    assert half_done.is_set()
 
 
 def test_it_takes_only_plain_cpu_data(build):
@@ -157,6 +159,8 @@ def test_it_takes_only_plain_cpu_data(build):
     assert compiled.solve(problem.map(lambda t: t.as_subclass(Subclass))) is None
     assert compiled.solve(problem.to(torch.float32)) is None
     assert compiled.solve(replace(problem, shards=Shards(group=object()))) is None
+
+    assert compiled.solve(replace(problem, upper=problem.upper.clone().requires_grad_())) is None
 
     def attempt(upper):
         declined.append(compiled.solve(replace(problem, upper=upper)) is None)
@@ -174,8 +178,9 @@ def test_arrays_that_do_not_fit_are_refused(build):
         compiled.solve(replace(problem, norms=problem.norms[:, 1:]))
     with pytest.raises(ValueError, match="shapes do not match"):
         compiled.solve(replace(problem, design=Dense(problem.design.left)))
-    with pytest.raises(ValueError, match="float64"):
-        build.solve(1, False, *[np.zeros((1, 1, 1), np.float32)] * 11)
+    for wrong in (None, to_dlpack(torch.zeros(1, 1)), to_dlpack(torch.zeros(1).double())):
+        with pytest.raises(ValueError, match="float64 CPU tensor"):
+            build.solve(1, False, *[wrong] * 11)
     with pytest.raises(TypeError, match="arguments"):
         build.solve(1)
 
@@ -197,3 +202,14 @@ def test_without_a_build_the_torch_path_runs(monkeypatch):
     monkeypatch.setattr(builds, "available", dict)
     solution = SupportingHyperplaneLayer().solve(*make_data("cpu"))
     assert compiled_path() is None and solution.converged and not solution.compiled
+
+
+def test_a_build_of_older_code_is_not_used(build, monkeypatch):
+    monkeypatch.setattr(builds, "INTERFACE", builds.INTERFACE + 1)
+    assert builds.available.__wrapped__() == {}
+
+
+def test_no_tensor_goes_through_numpy(build, monkeypatch):
+    problem = make_problem(*SIDE_BY_SIDE)
+    monkeypatch.setattr(torch.Tensor, "numpy", None)
+    assert compiled.solve(problem).error.max() <= EXACT

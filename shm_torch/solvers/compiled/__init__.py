@@ -5,13 +5,13 @@ Each solve returns None for a problem that it does not take, which the torch pat
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from types import ModuleType
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack
 
-from ..design import Dense
+from ..design import Dense, Design
 from ..problem import Problem, Result, verify
 from .builds import available, compiled_path
 
@@ -25,26 +25,26 @@ MAX_WORK = {"avx512": 8.5e6, "avx2": 8.5e6, "portable": 3e6}  # beyond it, float
 
 
 def solve(problem: Problem) -> Result | None:
-    if (call := _bind("solve", problem)) is None:
+    if (build := _build_for(problem)) is None:
         return None
-    tasks, rows = problem.upper.shape
-    results = [np.empty((tasks, 1, size)) for size in (problem.design.width, rows, rows, 1)]
-    call(problem.dual_only, *results)
-    w, alpha, free, steps = (array[:, 0] for array in results)
-    found = map(torch.from_numpy, (alpha, w, free > 0, steps[:, 0].astype(np.int64)))
-    return replace(verify(problem, *found), compiled=torch.ones_like(problem.hard))
+    upper = problem.upper
+    w, steps = upper.new_empty(problem.ridge.shape), upper.new_empty(len(upper), 1)
+    alpha, free = upper.new_empty(upper.shape), upper.new_empty(upper.shape)
+    _call(build.solve, problem, problem.dual_only, w, alpha, free, steps)
+    result = verify(problem, alpha, w, free.bool(), steps[:, 0].long())
+    return replace(result, compiled=torch.ones_like(problem.hard))
 
 
 def solve_face(
     problem: Problem, free: Tensor, stationarity: Tensor, margin: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """As `newton.solve_face`."""
-    if (call := _bind("solve_face", problem, problem.upper * free, stationarity, margin)) is None:
+    freedom = problem.upper * free
+    if (build := _build_for(problem, freedom, stationarity, margin)) is None:
         return None
-    tasks, rows = problem.upper.shape
-    w, alpha = np.empty((tasks, 1, problem.design.width)), np.empty((tasks, 1, rows))
-    call(w, alpha)
-    return torch.from_numpy(w[:, 0]), torch.from_numpy(alpha[:, 0])
+    w, alpha = freedom.new_empty(problem.ridge.shape), freedom.new_empty(freedom.shape)
+    _call(build.solve_face, problem, freedom, stationarity, margin, w, alpha)
+    return w, alpha
 
 
 def step_work(problem: Problem) -> float:
@@ -52,30 +52,39 @@ def step_work(problem: Problem) -> float:
     return rows * (width**2 / 2 + 4 * width + ROW_WORK) + width**3 / 3
 
 
-def _bind(function: str, problem: Problem, *more: Tensor) -> Callable[..., None] | None:
-    """The compiled `function`, given the problem and `more`, if it is to take them."""
-    path, work = compiled_path(), step_work(problem)
-    if path is None or work > MAX_WORK[path] or problem.shards.group is not None:
+def _build_for(problem: Problem, *more: Tensor) -> ModuleType | None:
+    """The build to use, if the compiled code is to take these."""
+    path = compiled_path()
+    if path is None or step_work(problem) > MAX_WORK[path]:
         return None
-    factors = vars(problem.design).values()
-    arrays = _as_arrays([*factors, problem.upper, problem.norms, problem.ridge, *more])
-    if arrays is None:
+    if problem.shards.group is not None or torch.jit.is_tracing():
         return None
-    if isinstance(problem.design, Dense):  # as a Kronecker product with ones
-        features, signs = arrays[0][:, :-1], arrays[0][:, -1:]
-        arrays[:1] = features, np.ones(signs.shape), signs
-    one_task = bool(work > SIDE_BY_SIDE)
-    return partial(getattr(available()[path], function), torch.get_num_threads(), one_task, *arrays)
+    tensors = [*vars(problem.design).values(), problem.upper, problem.norms, problem.ridge, *more]
+    fresh = problem.upper.new_empty(1)  # under a transform or a mode, even this may be a wrapper
+    return available()[path] if all(map(_is_plain, [*tensors, fresh])) else None
 
 
-def _as_arrays(tensors: list[Tensor]) -> list[np.ndarray] | None:
-    """Views (B, lines, length), if all the tensors are plain float64 data on the CPU."""
-    plain = all(type(t) is Tensor and t.is_cpu and t.dtype == torch.float64 for t in tensors)
-    if not plain or torch.jit.is_tracing():
-        return None
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether the tensor is float64 data on the CPU, and its memory all that there is to it."""
+    if type(tensor) is not Tensor or not tensor.is_cpu or tensor.dtype != torch.float64:
+        return False
+    if tensor.is_neg() or (tensor.requires_grad and torch.is_grad_enabled()):
+        return False
     try:  # the wrappers of torch.func pass for plain tensors, but hold no memory of their own
-        if all(tensor.data_ptr() for tensor in tensors):
-            return [t.numpy() if t.ndim == 3 else t.numpy()[:, None] for t in tensors]
+        return tensor.data_ptr() != 0
     except RuntimeError:
-        pass
-    return None
+        return False
+
+
+def _call(function: Callable[..., None], problem: Problem, *more: Tensor | bool) -> None:
+    """Run a function of module.cpp. It writes its results into the last of `more`."""
+    arguments = *_factors(problem.design), problem.upper, problem.norms, problem.ridge, *more
+    packed = (to_dlpack(value) if isinstance(value, Tensor) else value for value in arguments)
+    function(torch.get_num_threads(), step_work(problem) > SIDE_BY_SIDE, *packed)
+
+
+def _factors(design: Design) -> tuple[Tensor, Tensor, Tensor]:
+    """Left, right and signs. A dense design is a Kronecker product with ones."""
+    if isinstance(design, Dense):
+        return design.transposed[:, :-1], torch.ones_like(design.signs), design.signs
+    return design.left, design.right, design.signs

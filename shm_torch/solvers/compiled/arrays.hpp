@@ -1,39 +1,51 @@
-// NumPy arrays that lead with the task dimension, read and written a group of tasks at a time.
+// Tensors that lead with the task dimension, read and written a group of tasks at a time.
 #pragma once
 
 #include <Python.h>
 
 #include <algorithm>
-#include <cstring>
+#include <cstdint>
 #include <stdexcept>
 
 #include "lanes.hpp"
 
-// A float64 array (B, count, length) of any strides, held for as long as this object lives.
+// What a DLPack capsule starts with. That standard hands a tensor over with no link to libtorch.
+struct Packed {
+    void* data;
+    int32_t device_type, device_index, dimensions;
+    uint8_t number_type, bits;
+    uint16_t lanes;
+    const int64_t *shape, *strides;
+    uint64_t byte_offset;
+
+    bool is_cpu_float64() const { return device_type == 1 && number_type == 2 && bits == 64; }
+};
+
+// A view of a tensor (B, lines, length), or (B, length) for one line, with any strides.
 class Array {
-    Py_buffer view;
+    double* data;
+    Py_ssize_t shape[3], strides[3];
 
     double& at(Py_ssize_t task, int line, int i) const {
-        Py_ssize_t offset = task * view.strides[0] + line * view.strides[1] + i * view.strides[2];
-        return *reinterpret_cast<double*>(static_cast<char*>(view.buf) + offset);
+        return data[task * strides[0] + line * strides[1] + i * strides[2]];
     }
 
   public:
-    explicit Array(PyObject* object, bool writable = false) {
-        if (PyObject_GetBuffer(object, &view, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO))
-            throw std::invalid_argument("Expected an array, and a writable one for a result.");
-        if (view.ndim != 3 || std::strcmp(view.format, "d") != 0) {
-            PyBuffer_Release(&view);
-            throw std::invalid_argument("Expected a float64 array of three dimensions.");
-        }
+    explicit Array(PyObject* capsule) {
+        auto* tensor = static_cast<const Packed*>(PyCapsule_GetPointer(capsule, "dltensor"));
+        if (!tensor || !tensor->is_cpu_float64() || !tensor->data || !tensor->strides ||
+            tensor->dimensions < 2 || tensor->dimensions > 3)
+            throw std::invalid_argument("Expected a float64 CPU tensor of 2 or 3 dimensions.");
+        data = reinterpret_cast<double*>(static_cast<char*>(tensor->data) + tensor->byte_offset);
+        int last = tensor->dimensions - 1;
+        shape[0] = tensor->shape[0], strides[0] = tensor->strides[0];
+        shape[1] = last == 2 ? tensor->shape[1] : 1, strides[1] = tensor->strides[1];
+        shape[2] = tensor->shape[last], strides[2] = tensor->strides[last];
     }
-    Array(const Array&) = delete;
-    Array& operator=(const Array&) = delete;
-    ~Array() { PyBuffer_Release(&view); }
 
-    Py_ssize_t tasks() const { return view.shape[0]; }
-    Py_ssize_t lines() const { return view.shape[1]; }
-    Py_ssize_t length() const { return view.shape[2]; }
+    Py_ssize_t tasks() const { return shape[0]; }
+    Py_ssize_t lines() const { return shape[1]; }
+    Py_ssize_t length() const { return shape[2]; }
 
     void require(Py_ssize_t tasks, Py_ssize_t lines, Py_ssize_t length) const {
         if (tasks != this->tasks() || lines != this->lines() || length != this->length())

@@ -6,6 +6,7 @@ from importlib import import_module
 from types import ModuleType
 
 SWITCH = "SHM_TORCH_COMPILED"
+INTERFACE = 1  # raise it, here and in module.cpp, when a function's arguments change
 
 
 def compiled_path() -> str | None:
@@ -39,6 +40,8 @@ def available() -> dict[str, ModuleType]:
 
 def _load(name: str) -> ModuleType | None:
     try:
-        return import_module(f"._{name}", __package__)
+        build = import_module(f"._{name}", __package__)
     except ImportError:
         return None
+    # An editable install may hold a build of older code.
+    return build if hasattr(build, "interface") and build.interface() == INTERFACE else None

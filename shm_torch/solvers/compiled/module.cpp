@@ -54,7 +54,7 @@ struct Batch {
 void solve_batch(int threads, PyObject* const* given) {
     Batch batch(given);
     bool dual_only = given[7] == Py_True;
-    Array w(given[8], true), alpha(given[9], true), free(given[10], true), steps(given[11], true);
+    Array w(given[8]), alpha(given[9]), free(given[10]), steps(given[11]);
     batch.require(batch.width, {&w});
     batch.require(batch.rows, {&alpha, &free});
     batch.require(1, {&steps});
@@ -74,7 +74,7 @@ void solve_batch(int threads, PyObject* const* given) {
 void solve_faces(int threads, PyObject* const* given) {
     Batch batch(given);
     Array freedom(given[7]), stationarity(given[8]), margin(given[9]);
-    Array w(given[10], true), alpha(given[11], true);
+    Array w(given[10]), alpha(given[11]);
     batch.require(batch.width, {&stationarity, &w});
     batch.require(batch.rows, {&freedom, &margin, &alpha});
 
@@ -97,6 +97,7 @@ PyObject* guarded(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
     } catch (const std::bad_alloc&) {
         return PyErr_NoMemory();
     } catch (const std::exception& error) {
+        PyErr_Clear();
         return PyErr_Format(PyExc_ValueError, "%s", error.what());
     }
     Py_RETURN_NONE;
@@ -113,6 +114,9 @@ PyObject* supported(PyObject*, PyObject*) {
     return Py_BuildValue("(s)", "portable");
 }
 
+// As INTERFACE in builds.py.
+PyObject* interface_number(PyObject*, PyObject*) { return PyLong_FromLong(1); }
+
 template <class Function>
 PyCFunction method(Function* function) {
     return reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(function));
@@ -122,6 +126,7 @@ PyMethodDef methods[] = {
     {"solve", method(guarded<solve_batch, 12>), METH_FASTCALL, nullptr},
     {"solve_face", method(guarded<solve_faces, 12>), METH_FASTCALL, nullptr},
     {"supported", supported, METH_NOARGS, nullptr},
+    {"interface", interface_number, METH_NOARGS, nullptr},
     {},
 };
 
