@@ -24,7 +24,8 @@ def as_tensor(name: str, value: Any, like: Any = None) -> Tensor:
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a tensor or a numeric array, but is a {type(value).__name__} "
-                "that is neither. For text labels, frames or sparse data use SHMClassifier."
+                "that is neither. SHMEnsemble takes dicts, text and text labels, SHMClassifier "
+                "takes frames and sparse data, and SHMHead takes x=None."
             ) from error
     if value.is_complex() or value.layout != torch.strided:
         way_out = "torch.view_as_real" if value.is_complex() else ".to_dense()"
@@ -53,7 +54,10 @@ def embed(gate: str | nn.Module, x: Tensor, task_dims: int) -> Tensor:
     finite = rows.isfinite()
     features = gate(rows.masked_fill(~finite, 0))
     if not isinstance(features, Tensor):
-        raise ValueError(f"The gate module must return a tensor, not a {type(features).__name__}.")
+        raise ValueError(
+            f"The gate module must return a tensor, not a {type(features).__name__}. Wrap it in a "
+            "module that picks one, or pass it to SHMEnsemble as gate_features."
+        )
     sound = finite[..., None].flatten(1).all(1, keepdim=True)
     return features[..., None].flatten(1).where(sound, torch.nan).unflatten(0, leading)
 
@@ -68,7 +72,9 @@ def task_shape(rows: int, **shapes: tuple[int, ...]) -> torch.Size:
         if not shape or shape[-1] != rows:
             raise ValueError(
                 f"Mismatched shapes: {name} has leading shape {tuple(shape)}, but y has {rows} "
-                "rows. Pass x (..., N, m), y (..., N, Z), and labels and weights (..., N)."
+                "rows. Pass x (..., N, m), y (..., N, Z), and labels and weights (..., N). For an x "
+                "of images pass a module as the gate; for a y with a column for each class use "
+                "SHMHead."
             )
     tasks = [shape[:-1] for shape in shapes.values()]
     try:  # NumPy is many times faster, but knows no symbolic sizes
