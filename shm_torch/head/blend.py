@@ -10,7 +10,7 @@ from .logistic import Likelihood, fit_shares
 from .members import LOOSE, Evidence, Member
 from .planes import Planes, weighted_sum
 
-FEW_ROWS = 100  # on so few, the best of many members is mostly luck, so all are pulled harder
+FEW_ROWS = 250  # on so few, the best of many members is mostly luck, so all are pulled harder
 WIDEST_SHIFT = 4.0  # the most variance that the classes' intercepts are believed to have
 SHIFT_STEPS = 6
 

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+OWN_STREAM = 1_234_567_891  # data made under the same small seed must not share our numbers
 LEARNING_ROWS = 2048  # enough for a few dozen principal directions, or a column's quantiles
 
 
 def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """In (0, 1], with the dtype and device of `like`."""
-    generator = torch.Generator("cpu").manual_seed(seed)
+    generator = torch.Generator("cpu").manual_seed(seed + OWN_STREAM)
     return 1 - torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
 
 

@@ -69,9 +69,10 @@ def test_a_rare_or_absent_class_keeps_its_recall(count, kept):
 def test_representative_rows_teach_that_a_class_is_rare():
     x, scores, labels = classes(1500, 3, 0.8)
     rows = (labels != 1) | ((labels == 1).cumsum(0) <= 12)
-    head = SHMHead()
+    head, usual = SHMHead(), SHMHead().fit(x[rows], scores[rows], labels[rows])
     fit_head(head, x[rows], scores[rows], labels[rows], representative=True)
-    assert head.predict_proba(x[rows], scores[rows])[:, 1].mean().item() == pytest.approx(0.012, abs=0.008)
+    mass = [h.predict_proba(x[rows], scores[rows])[:, 1].mean() for h in (head, usual)]
+    assert 0.006 < mass[0] < 0.03 and mass[1] > 0.1  # 1.2% of the rows have that class
 
 
 def test_weights_shift_the_classes_odds():

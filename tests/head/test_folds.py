@@ -5,6 +5,7 @@ import pytest
 import torch
 from heads import classes, experts, log_loss
 from helpers import close
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import (
     GroupShuffleSplit,
     KFold,
@@ -38,7 +39,9 @@ def test_a_subjects_rows_do_not_teach_the_gate_to_memorise(route):
     if route == "splits":
         options = {"splits": LeaveOneGroupOut().split(groups, groups=groups)}
     head = SHMHead().fit(*data, **options)
-    assert log_loss(head(x, scores), labels) < log_loss(scores[:, 0], labels) + 0.08
+    stacking = LogisticRegression().fit(data[1].softmax(2)[:, 0], data[2])
+    plain = torch.tensor(stacking.predict_log_proba(scores.softmax(2)[:, 0]))
+    assert log_loss(head(x, scores), labels) < log_loss(plain, labels) + 0.06
     assert max(head.cv_results["mean_test_score"]) < 0.87  # shuffled folds would claim 0.99
 
 
