@@ -50,7 +50,7 @@ _REASONS = {
     Status.BAD_Y: f"has {_BAD_VALUES} in y. Check the base models, or give those rows a "
     "sample_weight of 0.",
     Status.BAD_LABELS: "has labels that are NaN or not binary. Use -1/+1, 0/1 or bool; for more "
-    "classes use SHMEnsemble or SHMClassifier.",
+    "classes use SHMHead, SHMEnsemble or SHMClassifier.",
     Status.BAD_WEIGHTS: f"has negative, {_BAD_VALUES} in sample_weight. Use finite weights >= 0.",
     Status.BAD_KERNEL: "has a kernel matrix that is not finite, symmetric and positive "
     "semi-definite. Check the kernel and its parameters, and compute it in its inputs' dtype.",

@@ -73,6 +73,12 @@ class FittedModule(nn.Module):
 
     def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
         """Replace the fit with a copy of this one, wholly or not at all."""
+        for name in self._PARAMETERS:
+            if not isinstance(getattr(self, name), nn.Parameter | None):
+                raise ValueError(
+                    f"{name} is computed, so a new fit cannot be stored in it. Remove its "
+                    "parametrisation or pruning first."
+                )
         with torch.inference_mode(False), torch.no_grad():
             copies = {
                 name: tensor.detach().clone(memory_format=torch.contiguous_format)
@@ -183,7 +189,8 @@ class FittedModule(nn.Module):
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
-        if strict and isinstance(state_dict, Mapping):
+        may_rename = any(module._load_state_dict_pre_hooks for module in self.modules())
+        if strict and isinstance(state_dict, Mapping) and not may_rename:
             self._check_keys(state_dict)
         return super().load_state_dict(state_dict, strict, assign)
 

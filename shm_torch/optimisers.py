@@ -12,6 +12,8 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
+from .tracing import in_graph
+
 _LOCK = threading.Lock()
 _waiting: WeakKeyDictionary[nn.Module, Sequence[str]] = WeakKeyDictionary()
 
@@ -29,7 +31,7 @@ def _watch_steps() -> None:
 
 
 def _after_step(optimiser: Optimizer, *_: Any) -> None:
-    if not _waiting:
+    if in_graph() or not _waiting:
         return
     with _LOCK:
         waiting = list(_waiting.items())

@@ -1,4 +1,4 @@
-"""What each of two processes runs for test_distributed.py: `python ranks.py RANK FOLDER`."""
+"""What each process runs for test_distributed.py: `python ranks.py RANK FOLDER [--thorough]`."""
 
 import json
 import math
@@ -73,13 +73,11 @@ def same_head(tasks, rows, **options):
 
 
 found["rounds differently"] = unlike({"probe": torch.linalg.inv(make_data("cpu", inputs=40)[0])})
-found["differing"] = [
-    *same_head(8, 64, C=100.0),
-    *same_head(1, 3000),
-    *same_head(2, 40, gate="rbf", gate_rank=8),
-    *same_head(2, 40, gate="paper"),
-    *same_head(2, 100, kernel="rbf", kernel_rank=64),
-]
+found["differing"] = same_head(8, 64, C=100.0)
+if "--thorough" in sys.argv:
+    found["differing"] += same_head(1, 3000) + same_head(2, 40, gate="paper")
+    found["differing"] += same_head(2, 40, gate="rbf", gate_rank=8)
+    found["differing"] += same_head(2, 100, kernel="rbf", kernel_rank=64)
 
 
 def derivatives(cut=None):

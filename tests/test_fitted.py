@@ -196,6 +196,25 @@ def test_an_interrupt_while_storing_leaves_one_whole_fit(data, build, monkeypatc
     close(module(x, y), expected, 0)
 
 
+def test_a_fit_refuses_to_be_lost_in_a_parametrised_weight(data):
+    layer = SupportingHyperplaneLayer().fit(*data)
+    nn.utils.parametrize.register_parametrization(layer, "W", nn.Tanh())
+    expected = layer(*data[:2])
+    with pytest.raises(ValueError, match="W is computed"):
+        layer.fit(*data[:2], -data[2])
+    close(layer(*data[:2]), expected, 0)
+
+
+def test_a_gates_own_hook_may_rename_its_keys(data):
+    plain, normed = (make_layer("cpu", "module", seed=seed).fit(*data) for seed in (0, 1))
+    nn.utils.parametrizations.weight_norm(normed.gate[0])
+    state = plain.state_dict()
+    weight = state.pop("gate.0.weight")
+    older = {"gate.0.weight_v": weight, "gate.0.weight_g": weight.norm(dim=1, keepdim=True)}
+    normed.load_state_dict(state | older)
+    close(normed(*data[:2]), plain(*data[:2]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "hook"), [(SupportingHyperplaneLayer, "setup"), (LeastSquares, "on_fit_start")]

@@ -240,7 +240,7 @@ def _signs(labels: Any, weight: Tensor) -> Tensor:
     task_shape(weight.shape[-1], labels=labels.shape, y=weight.shape)
     signs, bad = to_signs(labels, weight > 0, Shards())
     if readable(bad) and bad.any():
-        raise ValueError("labels must be -1/+1, 0/1 or bool.")
+        raise ValueError("labels must be -1/+1, 0/1 or bool. For more classes use SHMHead.")
     return signs
 
 

@@ -25,9 +25,10 @@ def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 
 
-def test_sharded_rows_ddp_and_failing_ranks(tmp_path):
+@pytest.mark.parametrize("flags", [[], pytest.param(["--thorough"], marks=pytest.mark.slow)])
+def test_sharded_rows_ddp_and_failing_ranks(tmp_path, flags):
     def run(rank):  # a hang ends in run_python's timeout, long before gloo's
-        run_python(ROOT / "tests/ranks.py", rank, tmp_path, env=OLDER_CPU if rank else None)
+        run_python(ROOT / "tests/ranks.py", rank, tmp_path, *flags, env=OLDER_CPU if rank else None)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(run, (0, 1)))

@@ -6,7 +6,7 @@ from helpers import GATES, KERNELS, close, make_data, make_layer, numpy
 
 onnxruntime = pytest.importorskip("onnxruntime")
 
-QUICK = [("linear", "linear", (3,)), ("rbf", "rbf", ())]
+QUICK = [("rbf", "rbf", (3,))]
 CASES = [
     pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow)
     for case in [(g, k, tasks) for g in GATES for k in KERNELS for tasks in [(), (3,)]]

@@ -52,9 +52,9 @@ def difference(function, at, direction):
     return (function(at + STEP * direction) - function(at - STEP * direction)) / (2 * STEP)
 
 
-def agree(actual, expected):
+def agree(actual, expected, route=""):
     assert expected.abs().max() > 1e-3
-    close(actual, expected, 1e-5 * expected.abs().max().item())
+    assert (actual - expected).abs().max() < 1e-5 * expected.abs().max(), route
 
 
 def forward_mode(function, at, direction):
@@ -104,9 +104,9 @@ def check(layer, x, y, d, slopes=("forward_ad",), curvatures=("hvp", "func.jvp o
     v = like(at, np.random.default_rng(1).uniform(0.5, 1, len(at)))
     slope, curvature = difference(loss, at, v), difference(lambda t: gradient(loss, t), at, v)
     for name in slopes:
-        agree(SLOPES[name](loss, at, v), slope)
+        agree(SLOPES[name](loss, at, v), slope, name)
     for name in curvatures:
-        agree(CURVATURES[name](loss, at, v), curvature)
+        agree(CURVATURES[name](loss, at, v), curvature, name)
 
 
 def learning(device, gate="linear", kernel="linear", **options):
@@ -118,10 +118,15 @@ def learning(device, gate="linear", kernel="linear", **options):
     return make_layer(device, gate, kernel, **{"gate_rank": 5} | options)
 
 
-@pytest.mark.parametrize("route", [*SLOPES, *CURVATURES])
-def test_every_route(solver, route):
-    routes = ([route], []) if route in SLOPES else ([], [route])
-    check(learning("cpu", solver=solver), *make_data("cpu", 2, rows=16), *routes)
+def test_every_route():
+    check(learning("cpu"), *make_data("cpu", 2, rows=16), SLOPES, CURVATURES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("outputs", "kernel"), [(2, "linear"), (20, "linear"), (2, "rbf")])
+def test_every_route_through_every_form(solver, outputs, kernel):
+    layer = learning("cpu", kernel=kernel, solver=solver)
+    check(layer, *make_data("cpu", 2, rows=16, outputs=outputs), SLOPES, CURVATURES)
 
 
 PAIRS = list(zip(GATES, KERNELS[::-1], strict=True))
