@@ -72,8 +72,8 @@ def task_shape(rows: int, **shapes: tuple[int, ...]) -> torch.Size:
         if not shape or shape[-1] != rows:
             raise ValueError(
                 f"Mismatched shapes: {name} has leading shape {tuple(shape)}, but y has {rows} "
-                "rows. Pass x (..., N, m), y (..., N, Z), and labels and weights (..., N). For an x "
-                "of images pass a module as the gate; for a y with a column for each class use "
+                "rows. Pass x (..., N, m), y (..., N, Z), and labels and weights (..., N). For an "
+                "x of images pass a module as the gate; for a y with a column for each class use "
                 "SHMHead."
             )
     tasks = [shape[:-1] for shape in shapes.values()]
