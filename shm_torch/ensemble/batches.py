@@ -92,6 +92,8 @@ def require_fixed_order(x: Any) -> None:
 
 
 def join_rows(parts: Sequence[Any], device: torch.device) -> Any:
+    if parts[0] is None:
+        return None
     if isinstance(parts[0], Tensor):
         return torch.cat(list(parts)).to(device)
     return np.concatenate(parts)
@@ -147,8 +149,12 @@ def _loader_rows(loader: Any, count: int | None, label_key: str) -> int | None:
 
 
 def _read_loader(loader: Iterable[Any], label_key: str, form: Form | None) -> Iterator[Batch]:
+    extras = set()
     for item in loader:
         x, labels, weight, groups = _unpack(item, label_key)
+        extras.add((weight is None, groups is None))
+        if len(extras) > 1:
+            raise ValueError("Only some batches have weights or groups. Give them to all or none.")
         batch = _read_batch(x, labels, weight, groups, label_key, form)
         form = batch.form
         if weight is not None and np.shape(weight)[:1] != (len(batch.labels),):

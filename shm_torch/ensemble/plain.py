@@ -50,7 +50,8 @@ def collect(
 ) -> Rows:
     """Run the models over the batches, which have `total` rows if that is known. `embedded`
     applies the layer's gate module too, batch by batch."""
-    schema, rows, kept = None, 0, []
+    schema, rows = None, 0
+    kept: list[tuple[Any, ...]] = []
     for batch in batches:
         _require_one_label_a_row(batch)
         done = pool.run(batch.x)
@@ -73,10 +74,8 @@ def collect(
         raise ValueError("There are no rows to fit on.")
 
     device = kept[0][0].device
-    features, labels, weight, *outputs = (
-        None if parts[0] is None else join_rows(parts, device) for parts in zip(*kept, strict=True)
-    )
-    assert isinstance(features, Tensor)
+    joined = [join_rows(parts, device) for parts in zip(*kept, strict=True)]
+    features, labels, weight, *outputs = joined
     classes, targets = class_targets(labels, features)
     y, kinds = _scale(pool, outputs, classes, features, kinds)
     return Rows(features, y, targets, weight, replace(schema, classes=classes, kinds=kinds))

@@ -70,6 +70,7 @@ def test_strict_export(make, arguments):
     program = torch.export.export(ensemble, (first(x, 5),), dynamic_shapes=shapes, strict=True)
     for size in (1, 11):
         close(program.module()(first(x, size)), ensemble(first(x, size)), 1e-5)
+    assert not any("forward" in vars(module) for module in ensemble.modules())
 
 
 @pytest.mark.slow

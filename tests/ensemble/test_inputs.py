@@ -293,6 +293,7 @@ def test_errors_about_a_form_name_what_accepts_it():
         (lambda: SHMEnsemble([net]).fit(TensorDataset(x, labels)), "DataLoader"),
         (lambda: SHMEnsemble([net]).fit(iter([(x, labels)]), labels), "come from its batches"),
         (lambda: SHMEnsemble([net]).fit((x, x[:9]), labels), "x/1 has 9 rows"),
+        (lambda: SHMEnsemble([net]).fit([(x, labels, x[:, 0] ** 2), (x, labels)]), "all or none"),
         (lambda: SHMEnsemble([net]).fit(object(), labels), r"fit\(\[\(x, labels\)\]\)"),
         (lambda: SHMEnsemble([Pair()]).fit([(x, x, labels)]), r"\(\(a, b\), labels\)"),
         (lambda: SHMEnsemble([estimator]).fit((x, x), labels), "preprocess="),
