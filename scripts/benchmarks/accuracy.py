@@ -2,26 +2,70 @@
 
 import argparse
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
+from typing import Any
+from unittest import mock
 
+import accuracy_tables
+import datasets
+import frames
+import networks
 import numpy as np
 import pandas as pd
 import torch
-from combiners import PEERS, peer
-from datasets import POOLS, SEEDS, SUITES, Rows, split
+from accuracy_tables import ABLATIONS, OURS, PAPER
+from combiners import FOR_FRAMES, FOR_KEEL, FOR_NETWORKS, peer
+from datasets import Rows
 from joblib import Parallel, delayed
-from scipy.stats import wilcoxon
 from sklearn.metrics import log_loss, roc_auc_score
 
-from shm_torch import SHMClassifier, SupportingHyperplaneLayer
+from shm_torch import SHMClassifier, SHMHead, SupportingHyperplaneLayer
+from shm_torch.head.candidates import SETTINGS
 
-OURS, PAPER, LOGISTIC = "SHM", "The paper to the letter", "Logistic stacking"
+SUITES = [*datasets.SUITES, "networks", "frames"]
+MOST_AUC_CLASSES = 20
 
 
-def shm(train: Rows, test: Rows, device: str) -> np.ndarray:
-    model = SHMClassifier(train.outputs.shape[1], device=device)
+@dataclass(frozen=True)
+class Trial:
+    suite: str
+    setting: str  # KEEL's pool, or the rows that the networks' combiners are fitted on
+    data: str
+    seed: int
+
+    def rows(self, images: Path) -> tuple[Rows, Rows]:
+        if self.suite == "networks":
+            return networks.split(self.data, int(self.setting), self.seed, images)
+        if self.suite == "frames":
+            return frames.split(self.data, self.seed)
+        return datasets.split(self.data, self.setting, self.seed)
+
+
+def trials(suite: str) -> Iterator[Trial]:
+    if suite == "networks":
+        work = product(map(str, networks.FIT_ROWS), networks.POOLS, range(networks.DRAWS))
+    elif suite == "frames":
+        work = product([""], frames.TABLES, datasets.SEEDS)
+    else:
+        work = product(datasets.POOLS, datasets.SUITES[suite], datasets.SEEDS)
+    return (Trial(suite, *item) for item in work)
+
+
+def classifier(train: Rows, test: Rows, device: str, **options: Any) -> np.ndarray:
+    model = SHMClassifier(train.outputs.shape[1], device=device, **options)
     return model.fit(train.passthrough, train.labels).predict_proba(test.passthrough)
+
+
+@torch.no_grad()
+def head(train: Rows, test: Rows, device: str, **options: Any) -> np.ndarray:
+    def tensors(*arrays: np.ndarray) -> list[torch.Tensor]:
+        return [torch.tensor(array, device=device) for array in arrays]
+
+    model = SHMHead(**options).fit(*tensors(train.x, train.proba, train.labels))
+    return model.predict_proba(*tensors(test.x, test.proba)).cpu().numpy()
 
 
 @torch.no_grad()
@@ -36,89 +80,49 @@ def paper(train: Rows, test: Rows) -> np.ndarray:
     return scores / scores.sum(1, keepdims=True)
 
 
-def run(suite: str, name: str, pool: str, seed: int, device: str) -> list[dict]:
-    train, test = split(name, pool, seed)
-    found = {OURS: shm(train, test, device), PAPER: paper(train, test)}
+def predictions(trial: Trial, train: Rows, test: Rows, device: str) -> dict[str, np.ndarray]:
+    ours = head if trial.suite == "networks" else classifier
+    found = {OURS: ours(train, test, device)}
+    no_gate, weights_only, offset_only = ABLATIONS
+    found[no_gate] = ours(train, test, device, gate_strength=0)
+    with mock.patch.dict(SETTINGS, offset=[]):  # no option asks for all gates but one
+        found[weights_only] = ours(train, test, device)
+    # Beyond 30 classes the default search has no offset, so neither has its ablation.
+    has_offset = train.proba.shape[2] <= 30
+    found[offset_only] = ours(train, test, device, gate="offset") if has_offset else found[no_gate]
+
+    peers = {"networks": FOR_NETWORKS, "frames": FOR_FRAMES}.get(trial.suite, FOR_KEEL)
     with warnings.catch_warnings(action="ignore"):
-        found |= {combiner: peer(combiner, name, pool, seed) for combiner in PEERS}
-    return [
-        {
-            "suite": suite,
-            "pool": pool,
-            "data": name,
-            "combiner": combiner,
-            "accuracy": 100 * np.mean(p.argmax(1) == test.labels),
-            "log loss": log_loss(test.labels, p),
-            "AUC": 100
-            * roc_auc_score(test.labels, p[:, 1] if p.shape[1] == 2 else p, multi_class="ovr"),
-        }
-        for combiner, p in found.items()
-    ]
+        found |= {name: peer(name, train, test) for name in peers}
+    return found | ({PAPER: paper(train, test)} if peers is FOR_KEEL else {})
 
 
-def show(header: list[str], rows: Iterable[list[str]]) -> None:
-    for cells in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(cells) + " |")
-    print()
+def run(trial: Trial, images: Path, device: str) -> list[dict[str, Any]]:
+    with warnings.catch_warnings(action="ignore"):
+        train, test = trial.rows(images)
 
+    def measures(p: np.ndarray) -> dict[str, float]:
+        auc = np.nan
+        if p.shape[1] <= MOST_AUC_CLASSES:
+            auc = roc_auc_score(test.labels, p[:, 1] if p.shape[1] == 2 else p, multi_class="ovr")
+        accuracy = np.mean(p.argmax(1) == test.labels)
+        return {"accuracy": 100 * accuracy, "log loss": log_loss(test.labels, p), "AUC": 100 * auc}
 
-def report(results: pd.DataFrame, suites: list[str]) -> None:
-    scores = results.groupby(["suite", "pool", "combiner", "data"]).mean().sort_index()
-    settings = list(product(suites, POOLS))
-    means = scores["accuracy"].groupby(["suite", "pool", "combiner"]).mean()
-
-    def cell(setting: tuple[str, str], combiner: str) -> str:
-        text = f"{means[setting][combiner]:.2f}"
-        return f"**{text}**" if means[setting].idxmax() == combiner else text
-
-    rows = [[c, *(cell(s, c) for s in settings)] for c in (OURS, *PEERS, PAPER)]
-    show(["Combiner", *map(", ".join, settings)], rows)
-
-    rows = []
-    for setting in settings:
-        ours, theirs = (scores.loc[(*setting, combiner)] for combiner in (OURS, LOGISTIC))
-        gain = (ours["accuracy"] - theirs["accuracy"]).round(9)
-        record = f"{(gain > 0).sum()} / {(gain == 0).sum()} / {(gain < 0).sum()}"
-        loss = f"{ours['log loss'].mean():.3f} / {theirs['log loss'].mean():.3f}"
-        auc = f"{ours['AUC'].mean():.2f} / {theirs['AUC'].mean():.2f}"
-        test = f"{wilcoxon(gain).pvalue:.2g}"
-        rows.append(
-            [
-                ", ".join(setting),
-                f"{gain.mean():+.2f}",
-                record,
-                f"{gain.min():+.2f}",
-                test,
-                loss,
-                auc,
-            ]
-        )
-    show(["Data, pool", "Gain", "Won / tied / lost", "Worst", "p", "Log loss", "ROC AUC"], rows)
-
-    def versus(suite: str, name: str, pool: str) -> list[str]:
-        accuracy = scores["accuracy"][suite, pool, :, name]
-        rival = accuracy.drop(OURS).idxmax()
-        gain = accuracy[OURS] - accuracy[LOGISTIC]
-        return [f"{accuracy[OURS]:.1f}", f"{gain:+.1f}", f"{accuracy[OURS] - accuracy[rival]:+.1f}"]
-
-    header = [text for pool in POOLS for text in (f"SHM, {pool}", "vs logistic", "vs best peer")]
-    for suite in suites:
-        rows = [
-            [name, *(c for pool in POOLS for c in versus(suite, name, pool))]
-            for name in SUITES[suite]
-        ]
-        show([suite.capitalize(), *header], rows)
+    found = predictions(trial, train, test, device)
+    return [vars(trial) | {"combiner": name} | measures(p) for name, p in found.items()]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--suites", nargs="*", default=list(SUITES), choices=list(SUITES))
+    parser.add_argument("--suites", nargs="*", default=SUITES, choices=SUITES)
+    parser.add_argument("--images", type=Path, help="a folder with Fashion-MNIST's idx files")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    work = [(s, *rest) for s in args.suites for rest in product(SUITES[s], POOLS, SEEDS)]
-    results = Parallel(args.jobs)(delayed(run)(*item, args.device) for item in work)
-    report(pd.DataFrame([row for rows in results for row in rows]), args.suites)
+    images = networks.find_images(args.images) if "networks" in args.suites else Path()
+    work = [trial for suite in args.suites for trial in trials(suite)]
+    results = Parallel(args.jobs)(delayed(run)(trial, images, args.device) for trial in work)
+    accuracy_tables.report(pd.DataFrame([row for rows in results for row in rows]))
 
 
 if __name__ == "__main__":

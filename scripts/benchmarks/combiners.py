@@ -135,6 +135,9 @@ PEERS: dict[str, Combiner] = {
     "Class-shared MLP": trained(SharedMLP),
     "Mixture of experts": trained(MixtureOfExperts),
 }
+FOR_KEEL = list(PEERS)[:10]
+FOR_FRAMES = ["Mean", "Greedy ensemble", "Logistic stacking"]
+FOR_NETWORKS = ["Mean", "Logistic stacking", *list(PEERS)[10:]]
 
 
 @cache

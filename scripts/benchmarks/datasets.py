@@ -29,8 +29,7 @@ SUITES = {
         *(f"{name}%2" for name in MULTICLASS),
     ],
     "multiclass": [*MULTICLASS, "wine"],
-    # No default was chosen on these: they show whether the defaults carry over.
-    "untouched": [
+    "mixed": [
         *("bands", "breast", "crx", "housevotes", "monk-2", "sonar", "wisconsin"),
         *("hayes-roth", "led7digit", "marketing", "splice", "tae", "vowel"),
     ],
@@ -47,7 +46,7 @@ cache = Memory(CACHE, verbose=0).cache
 class Rows:
     """Inputs (N, m), base probabilities (N, models, classes) and class indices (N,)."""
 
-    x: np.ndarray
+    x: Any  # an array or a frame
     proba: np.ndarray
     labels: np.ndarray
 
@@ -59,7 +58,10 @@ class Rows:
         return self.proba.reshape(len(self.x), -1)
 
     @property
-    def passthrough(self) -> np.ndarray:
+    def passthrough(self) -> Any:
+        if isinstance(self.x, pd.DataFrame):
+            outputs = pd.DataFrame(self.outputs, self.x.index).add_prefix("output")
+            return pd.concat([outputs, self.x], axis=1)
         return np.hstack([self.outputs, self.x])
 
 

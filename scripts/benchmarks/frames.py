@@ -49,11 +49,18 @@ def load(name: str) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def make_pool(seed: int) -> list[Any]:
-    numbers, text = make_column_selector(dtype_include="number"), make_column_selector(dtype_exclude="number")
-    one_hot = OneHotEncoder(min_frequency=10, handle_unknown="infrequent_if_exist", sparse_output=False)
+    numbers, text = (
+        make_column_selector(dtype_include="number"),
+        make_column_selector(dtype_exclude="number"),
+    )
+    one_hot = OneHotEncoder(
+        min_frequency=10, handle_unknown="infrequent_if_exist", sparse_output=False
+    )
     scaled = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
     dense = make_column_transformer((scaled, numbers), (one_hot, text))
-    codes = OrdinalEncoder(handle_unknown="use_encoded_value", unknown_value=-1, encoded_missing_value=-2)
+    codes = OrdinalEncoder(
+        handle_unknown="use_encoded_value", unknown_value=-1, encoded_missing_value=-2
+    )
     coded = make_column_transformer(("passthrough", numbers), (codes, text))
     filled = make_column_transformer((SimpleImputer(strategy="median"), numbers), (codes, text))
     boosted = LGBMClassifier(learning_rate=0.05, n_jobs=1, verbose=-1, random_state=seed)
@@ -61,7 +68,12 @@ def make_pool(seed: int) -> list[Any]:
         make_pipeline(dense, LogisticRegression(max_iter=500)),
         make_pipeline(coded, boosted),
         make_pipeline(filled, ExtraTreesClassifier(100, min_samples_leaf=2, random_state=seed)),
-        make_pipeline(dense, MLPClassifier((32,), 'relu', learning_rate_init=3e-3, early_stopping=True, random_state=seed)),
+        make_pipeline(
+            dense,
+            MLPClassifier(
+                (32,), "relu", learning_rate_init=3e-3, early_stopping=True, random_state=seed
+            ),
+        ),
     ]
 
 

@@ -104,7 +104,12 @@ def _unseen_rows(pool: str, folder: Path) -> tuple[Tensor, Tensor, Tensor]:
             unseen[domain == index] = view(unseen[domain == index])
     else:
         untrained = {
-            "diverse": [_cnn(28, 8, 3, 10), _cnn(28, 12, 5, 10), _mlp(784, 128, 10), _linear(784, 10)],
+            "diverse": [
+                _cnn(28, 8, 3, 10),
+                _cnn(28, 12, 5, 10),
+                _mlp(784, 128, 10),
+                _linear(784, 10),
+            ],
             "seeds": [_mlp(784, 128, 10) for _ in range(5)],
             "pairs": [_cnn(56, 8, 3, 100), _mlp(1568, 128, 100), _linear(1568, 100)],
         }

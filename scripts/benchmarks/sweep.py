@@ -48,7 +48,7 @@ class Job(NamedTuple):
 
 def arithmetic(size: Size, width: int) -> float:
     steps = STEPS * size.classes * size.N * min(size.N, width) ** 2
-    gram = size.N**2 * size.Z if size.N < width else 0
+    gram = size.N**2 * size.Z if width > size.N else 0
     return size.tasks * (steps + gram + size.N * size.m * min(size.N, size.m))
 
 

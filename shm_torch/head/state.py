@@ -43,7 +43,7 @@ def stack_tasks(states: Sequence[State], shape: Sequence[int]) -> dict[str, Tens
         sizes = [max(each) for each in zip(*(part.shape for part in parts.values()), strict=True)]
         whole = next(iter(parts.values())).new_zeros(len(states), *sizes)
         for task, part in parts.items():
-            whole[(task, *map(slice, part.shape))] = part
+            whole[task][tuple(slice(size) for size in part.shape)] = part
         stacked[name] = whole.reshape(*shape, *sizes)
     return stacked
 
@@ -58,7 +58,9 @@ def _flatten(record: Any, prefix: str) -> dict[str, Tensor]:
     return tensors
 
 
-_FIELDS = {kind: [field.name for field in fields(kind)] for kind in (Whitening, Geometry, Planes)}
+_FIELDS: dict[type, list[str]] = {
+    kind: [field.name for field in fields(kind)] for kind in (Whitening, Geometry, Planes)
+}
 
 
 def _record(kind: type, state: State, prefix: str) -> Any:
