@@ -19,7 +19,7 @@ def show(header: list[str], rows: Iterable[list[str]]) -> None:
 
 
 def by_data(results: pd.DataFrame, measure: str) -> pd.DataFrame:
-    """The mean over the seeds: a row for each (suite, setting, data), a column for each combiner."""
+    """Means over the seeds: a row for each (suite, setting, data), a column for each combiner."""
     return results.pivot_table(measure, ["suite", "setting", "data"], "combiner", sort=False)
 
 

@@ -25,7 +25,7 @@ class Features(NamedTuple):
     distances: Tensor | None  # (..., N, L): squared, to the landmarks
 
 
-@dataclass(frozen=True)
+@dataclass  # torch 2.6 cannot export a call of a frozen one
 class Whitening:
     centre: Tensor  # (..., 1, m)
     basis: Tensor  # (..., m, r)
@@ -50,7 +50,7 @@ class Whitening:
         return (values - self.centre) @ self.basis
 
 
-@dataclass(frozen=True)
+@dataclass  # torch 2.6 cannot export a call of a frozen one
 class Gates:
     """Only the parts that some candidate needs are there. They work in float64, because the
     coefficients of neighbouring bumps cancel."""

@@ -23,7 +23,7 @@ TRUST = 0.5  # what it counts to tell which model is right, beside telling the l
 LEAST_RELEVANCE = 1e-2  # a column may matter only together with others
 
 
-@dataclass(frozen=True)
+@dataclass  # torch 2.6 cannot export a call of a frozen one
 class Geometry:
     knots: Tensor  # (..., 1, m, KNOTS - 1): where each piece starts
     slopes: Tensor  # the same shape: 1 / the piece's length

@@ -40,7 +40,7 @@ class Form(NamedTuple):
 
 
 def as_scores(scores: Any, like: Any = None) -> Tensor:
-    if isinstance(scores, list | tuple) and scores and isinstance(scores[0], Tensor):
+    if isinstance(scores, (list, tuple)) and scores and isinstance(scores[0], Tensor):
         raise ValueError(
             "scores must be one tensor. Join the models' with torch.stack(outputs, 1)."
         )
@@ -79,7 +79,7 @@ def as_x(x: Any, scores: Tensor) -> Tensor | None:
 
 
 def expand(name: str, value: Tensor, leading: Sequence[int], own: int = 0) -> Tensor:
-    """Give `value` the task dimensions and rows `leading`, in front of its `own` last dimensions."""
+    """Give `value` the tasks and rows `leading`, in front of its `own` last dimensions."""
     split = value.ndim - own
     if value.shape[:split] == tuple(leading):
         return value

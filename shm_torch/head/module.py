@@ -113,11 +113,8 @@ class SHMHead(FittedModule):
             contributions = torch.cat([-contributions, contributions], -2) / 2
             offset = torch.cat([-offset, offset], -1) / 2
         elif form.target == "binary" and len(form.score_shape) == 1:
-            weights, contributions, offset = (
-                weights[..., 0, :],
-                contributions[..., 0, :],
-                offset[..., 0],
-            )
+            weights, contributions = weights.squeeze(-2), contributions.squeeze(-2)
+            offset = offset.squeeze(-1)
         return Explanation(names, weights, contributions, offset)
 
     @property
@@ -144,17 +141,16 @@ class SHMHead(FittedModule):
         self._grid().check()
         if not isinstance(self.cv, Integral) or self.cv < 2:
             raise ValueError(
-                f"cv must be at least 2 folds, but is {self.cv!r}. Give splits of your own to fit()."
+                f"cv must be at least 2 folds, but is {self.cv!r}. Splits of your own go to fit()."
             )
         if not isinstance(self.random_state, Integral):
             raise ValueError(f"random_state must be an integer, but is {self.random_state!r}.")
-        kinds = self.output_kinds
-        if not all(
-            k in (None, *KINDS) for k in (kinds if isinstance(kinds, list | tuple) else [kinds])
-        ):
+        given = self.output_kinds
+        kinds = given if isinstance(given, list | tuple) else [given]
+        if not all(kind is None or kind in KINDS for kind in kinds):
             raise ValueError(
                 f"output_kinds must be one of {KINDS}, or a list with one of them or None for each "
-                f"model, but is {kinds!r}."
+                f"model, but is {given!r}."
             )
 
     def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:

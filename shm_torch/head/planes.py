@@ -30,7 +30,7 @@ class Outputs(NamedTuple):
         return classes * models if few else 0
 
 
-@dataclass(frozen=True)
+@dataclass  # torch 2.6 cannot export a call of a frozen one
 class Planes:
     """Dimensions marked K have size 1 where all classes share the coefficients. The rows of w0 are
     the constant's, the crossed outputs', and then landmark by landmark the bumps'."""
