@@ -22,7 +22,7 @@ from sklearn.model_selection import cross_val_predict, train_test_split
 from sklearn.preprocessing import scale
 from sklearn.svm import SVC, LinearSVC
 from synthetic import Data, synthetic
-from timing import best_time, race
+from timing import best_time, peak_growth, race
 from torch import Tensor
 
 from shm_torch import ConvergenceWarning, SHMStackingClassifier, Solution, SupportingHyperplaneLayer
@@ -135,15 +135,7 @@ def kernel(data: Data, rows: int, device: str) -> Iterator[Row]:
 
 def peak_memory() -> None:
     """Print the growth in peak memory, in GB, that the large solve causes in a fresh process."""
-
-    def kilobytes(field: str) -> int:
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith(field))
-
-    data = synthetic(1, 1_000_000, 10, 4)
-    before = kilobytes("VmRSS")
-    SupportingHyperplaneLayer().solve(*data)
-    print(f"{(kilobytes('VmHWM') - before) * 1024 / 1e9:.2f}")
+    print(f"{peak_growth(ours(synthetic(1, 1_000_000, 10, 4), 'cpu')):.2f}")
 
 
 def scaling(device: str) -> Iterator[Row]:

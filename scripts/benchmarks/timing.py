@@ -1,4 +1,4 @@
-"""Timing on a machine whose speed drifts."""
+"""Timing on a machine whose speed drifts, and peak memory."""
 
 import time
 from collections.abc import Callable
@@ -30,3 +30,18 @@ def race(ours: Call, theirs: Call, seconds: float = 6) -> tuple[float, float, An
         our_times.append(our_time)
         their_times.append(their_time)
     return min(our_times), min(their_times), our_result, their_result
+
+
+def peak_growth(call: Call) -> float:
+    """How far `call` takes the process's memory above where it is now, in GB. For Linux only.
+
+    Use a fresh process: an earlier peak would count, and freed memory is used again unseen.
+    """
+
+    def kilobytes(field: str) -> int:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith(field))
+
+    before = kilobytes("VmRSS")
+    call()
+    return (kilobytes("VmHWM") - before) * 1024 / 1e9
