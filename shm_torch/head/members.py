@@ -9,7 +9,7 @@ from . import scale
 from .candidates import Candidate
 from .features import Features, Gates
 from .folds import Folds
-from .planes import Outputs, Planes
+from .planes import Outputs, Planes, count_crossed
 from .rows import Rows
 
 POOL_ROUNDS = 30
@@ -54,8 +54,8 @@ class Evidence:
 
     @property
     def crossed(self) -> int:
-        """`Outputs.crossed`, as it will be for all classes and not just a shortlist."""
-        return self.outputs.crossed if self.rows.complete else 0
+        """`count_crossed`, as it will be for all classes and not just a shortlist."""
+        return count_crossed(self.outputs) if self.rows.complete else 0
 
     def zero(self, weight_classes: int = 1, offset_shape: tuple[int, int] = (1, 1)) -> Planes:
         """Planes that give 0, for a member to fill in."""

@@ -14,10 +14,11 @@ from ..layer.inputs import as_tensor
 from ..tracing import in_graph
 from . import inputs, state
 from .candidates import Grid
+from .fit import Fit
 from .fitting import Job, fit_tasks
 from .inputs import Form
 from .results import best_params
-from .scale import KINDS
+from .scale import KINDS, Reading
 
 BLOCK_ENTRIES = 2**21  # about the largest temporary of a prediction
 
@@ -191,27 +192,29 @@ class SHMHead(FittedModule):
     def _evaluate(self, x: Any, scores: Any, explain: bool) -> tuple[Form, Sequence[Tensor]]:
         form = self._form()
         x, scores = self._query(x, scores, form)
-        reading, fit = state.from_tensors(
-            self._fit_tensors(), self._fit_facts["kinds"], form.softmax
-        )
-        dtype = torch.promote_types(scores.dtype, torch.float32)
-
-        def block(x: Tensor | None, scores: Tensor) -> Sequence[Tensor]:
-            given = x, reading.logs(scores.to(dtype))
-            if explain:
-                return [part.to(scores.dtype) for part in fit.explain(*given, form.exclusive_logs)]
-            return [fit.logits(*given, form.exclusive_logs).to(scores.dtype)]
-
+        kinds = self._fit_facts["kinds"]
+        reading, fit = state.from_tensors(self._fit_tensors(), kinds, form.softmax)
         with torch.autocast(scores.device.type, enabled=False):
             if in_graph():
-                return form, block(x, scores)
+                return form, _run(reading, fit, form, explain, x, scores)
             per_row = 2 * form.classes * form.score_shape[0] + fit.gates.width()
             size = max(16, BLOCK_ENTRIES // (per_row * max(1, scores.shape[:-3].numel())))
             if scores.shape[-3] <= size:
-                return form, block(x, scores)
+                return form, _run(reading, fit, form, explain, x, scores)
             parts = scores.split(size, -3)
-            blocks = map(block, [None] * len(parts) if x is None else x.split(size, -2), parts)
+            pairs = zip([None] * len(parts) if x is None else x.split(size, -2), parts, strict=True)
+            blocks = [_run(reading, fit, form, explain, *pair) for pair in pairs]
             return form, [torch.cat(each, scores.ndim - 3) for each in zip(*blocks, strict=True)]
+
+
+def _run(
+    reading: Reading, fit: Fit, form: Form, explain: bool, x: Tensor | None, scores: Tensor
+) -> list[Tensor]:
+    """The parts of an explanation, or the logits alone, in the scores' dtype."""
+    logs = reading.logs(scores.to(torch.promote_types(scores.dtype, torch.float32)))
+    if explain:
+        return [part.to(scores.dtype) for part in fit.explain(x, logs, form.exclusive_logs)]
+    return [fit.logits(x, logs, form.exclusive_logs).to(scores.dtype)]
 
 
 class ColumnHead(SHMHead):

@@ -22,12 +22,12 @@ class Outputs(NamedTuple):
     views: Tensor  # (..., N, K, Z, 2)
     pooled: Tensor  # (..., N, K, P)
 
-    @property
-    def crossed(self) -> int:
-        """How many outputs move the offsets of other classes: all, or none if they are many."""
-        classes, models = self.views.shape[-3:-1]
-        few = 1 < classes <= MAX_CROSSED_CLASSES and classes * models <= MAX_CROSSED_OUTPUTS
-        return classes * models if few else 0
+
+def count_crossed(outputs: Outputs) -> int:
+    """How many outputs move the offsets of other classes: all, or none if they are many."""
+    classes, models = outputs.views.shape[-3:-1]
+    few = 1 < classes <= MAX_CROSSED_CLASSES and classes * models <= MAX_CROSSED_OUTPUTS
+    return classes * models if few else 0
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
@@ -53,10 +53,10 @@ class Planes:
     def _offsets(self, features: Features, outputs: Outputs) -> Tensor:
         if self.w0.shape[-2] == 1:
             return self.w0
-        inputs = [features.gates[..., :1]]
-        if outputs.crossed:
+        inputs, crossed = [features.gates[..., :1]], count_crossed(outputs)
+        if crossed:
             inputs.append(outputs.views[..., 0].flatten(-2).double())
-        if features.distances is not None and self.w0.shape[-2] > 1 + outputs.crossed:
+        if features.distances is not None and self.w0.shape[-2] > 1 + crossed:
             exponents = [-sharpness * features.distances for sharpness in SHARPNESS]
             inputs.append(torch.stack(exponents, -1).flatten(-2).exp())
         return torch.cat(inputs, -1) @ self.w0

@@ -209,7 +209,7 @@ def test_export_and_onnx_at_other_batch_sizes(form, tmp_path):
     head, rows = SHMHead().fit(*given, labels).eval(), {0: torch.export.Dim("rows")}
     shapes = [None if x is None else rows, rows]
     program = torch.export.export(head, given, dynamic_shapes=shapes, strict=True)
-    torch.onnx.export(head, given, tmp_path / "head.onnx", dynamic_shapes=shapes, verbose=False)
+    torch.onnx.export(head, given, tmp_path / "head.onnx", dynamic_shapes=shapes, dynamo=True)
     session = runtime.InferenceSession(tmp_path / "head.onnx", providers=["CPUExecutionProvider"])
     for size in (1, 7):
         query = [None if t is None else t[:size] for t in given]
