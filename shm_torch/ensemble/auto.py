@@ -65,11 +65,11 @@ def collect(pool: Pool, batches: Iterable[Batch], request: Request) -> Rows:
         warn_of_another_order(to_array(stacked.argmax(2)), labels, classes)
 
     row = to_array(columns["row"])
-    groups = columns.get("groups")
+    groups = columns.get("groups") if request.splits is None else None
     if request.groups is not None:
         groups = _one_for_each_row("groups", to_array(request.groups), total)[row]
     splits = None if request.splits is None else _splits_of_kept(request.splits, row, total)
-    if groups is None and schema.layout.position_dims and row[0] != row[-1]:
+    if groups is None and splits is None and schema.layout.position_dims and row[0] != row[-1]:
         groups = row  # the pixels of one image are alike, so they stay in one fold
     return Rows(
         torch.cat(features, 1) if features else None,
@@ -84,11 +84,7 @@ def collect(pool: Pool, batches: Iterable[Batch], request: Request) -> Rows:
 
 def fit(head: SHMHead, rows: Rows, names: list[str], verbose: bool = False) -> Schema:
     data = rows.x, rows.scores, rows.labels, rows.weight
-    known: dict[str, Any] = {"kinds": rows.schema.kinds, "names": names}
-    if rows.splits is None:
-        fit_head(head, *data, rows.groups, None, verbose, **known)
-    else:
-        fit_head(head, *data, None, rows.splits, verbose, related=rows.groups, **known)
+    fit_head(head, *data, rows.groups, rows.splits, verbose, kinds=rows.schema.kinds, names=names)
     return rows.schema
 
 
@@ -168,7 +164,8 @@ def _gather(pool: Pool, batches: Iterable[Batch], request: Request) -> tuple[Sch
 
 def _plan(pool: Pool, batch: Batch, done: Pass, labels: np.ndarray, ignored: int | None) -> Schema:
     token_shapes = gate.token_shapes(batch.x)
-    if _is_ignored(labels, ignored).any():  # padding, which tokens have and label sets do not
+    gaps = _is_ignored(labels, ignored)
+    if labels.ndim == 2 and (gaps.any(1) & ~gaps.all(1)).any():  # padding, as tokens have
         token_shapes.append(labels.shape)
     layout = find_layout(labels.shape, done.outputs, token_shapes)
     positions = list(layout.labels_last(labels).shape[1 : layout.position_dims + 1])

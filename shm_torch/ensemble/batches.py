@@ -107,19 +107,19 @@ def to_array(values: Any) -> np.ndarray:
 
 
 def _is_stream(x: Any) -> bool:
-    if isinstance(x, DataLoader | IterableDataset | Iterator):
+    if isinstance(x, (DataLoader, IterableDataset, Iterator)):
         return True
-    holds_rows = hasattr(x, "shape") or isinstance(x, Sequence | Mapping)
+    holds_rows = hasattr(x, "shape") or isinstance(x, (Sequence, Mapping))
     return isinstance(x, Iterable) and not holds_rows and not hasattr(x, "keys")
 
 
 def _wraps_input(batch: Any, form: Form) -> bool:
     """Whether a batch is (x, labels, ...), as against x alone."""
-    if not isinstance(batch, tuple | list) or not batch:
+    if not isinstance(batch, (tuple, list)) or not batch:
         return False
     if form.kind != "tuple":
         return form.kind == "object" or count_rows(batch[0]) is not None
-    return isinstance(batch[0], tuple | list) and count_rows(batch[0][0]) is not None
+    return isinstance(batch[0], (tuple, list)) and count_rows(batch[0][0]) is not None
 
 
 def _is_batch(item: Any, form: Form) -> bool:
@@ -140,7 +140,7 @@ def _length(loader: Any) -> int | None:
 
 
 def _loader_rows(loader: Any, count: int | None, label_key: str) -> int | None:
-    if isinstance(loader, list | tuple):
+    if isinstance(loader, (list, tuple)):
         return sum(count_rows(_unpack(batch, label_key)[1]) or 0 for batch in loader)
     if isinstance(loader, DataLoader) and count is not None and loader.batch_size:
         most = count * loader.batch_size
@@ -175,7 +175,7 @@ def _carried(x: Any, label_key: str) -> tuple[Any, Any, Any]:
 
 def _unpack(item: Any, label_key: str) -> tuple[Any, Any, Any, Any]:
     """A loader's batch as x, labels, weights and groups."""
-    if isinstance(item, tuple | list) and len(item) in (2, 3):
+    if isinstance(item, (tuple, list)) and len(item) in (2, 3):
         _, weight, groups = _carried(item[0], label_key)
         return item[0], item[1], item[2] if len(item) == 3 else weight, groups
     labels, weight, groups = _carried(item, label_key)

@@ -22,7 +22,7 @@ class Signature:
 
 
 def signature_of(model: Callable[..., Any]) -> Signature:
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+    if isinstance(model, (nn.DataParallel, nn.parallel.DistributedDataParallel)):
         return signature_of(model.module)
     try:
         target = model.forward if isinstance(model, nn.Module) else model
@@ -84,7 +84,7 @@ def estimator_input(model: Any, x: Any) -> Any:
             hasattr(model, "n_features_in_") or not hasattr(model, "get_params")
         )
         x = x.numbers if fitted_on_arrays and x.all_numeric else x.frame
-    if isinstance(x, dict | tuple):
+    if isinstance(x, (dict, tuple)):
         raise TypeError("a scikit-learn model takes one X")
     if not isinstance(x, Tensor):
         return x

@@ -110,7 +110,7 @@ def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
     mask = None if plan.mask is None else inputs.tensors(done.x).get(plan.mask)
     if mask is None:
         return {"": done.features.mean(1)}
-    real = (mask != 0)[..., None]
+    real = (mask != 0).unsqueeze(-1)
     return {"": done.features.where(real, 0).sum(1) / real.sum(1).clamp_min(1)}
 
 
@@ -136,9 +136,11 @@ def compute(done: Pass, plan: GatePlan, position_dims: int) -> list[Tensor]:
         leaf = leaf.to(torch.promote_types(leaf.dtype, torch.float32))
         if part.channel_axis is None:
             values = summarise(leaf, part.grid, part.rough_axes)
-            values = values[(slice(None), *(None,) * position_dims)]
+            values = values.unflatten(1, [1] * position_dims + [values.shape[1]])
         else:
-            values = leaf.movedim(part.channel_axis, -1) if part.channel_axis else leaf[..., None]
+            values = (
+                leaf.movedim(part.channel_axis, -1) if part.channel_axis else leaf.unsqueeze(-1)
+            )
         if done.features is None:  # the models may well take missing values
             values = values.where(values.isfinite(), 0)
         features.append(values)
@@ -155,7 +157,7 @@ def _suits(part: Part, leaf: Tensor) -> bool:
 
 
 def _with_columns(leaf: Tensor) -> Tensor:
-    return leaf[:, None] if leaf.ndim == 1 else leaf
+    return leaf.unsqueeze(1) if leaf.ndim == 1 else leaf
 
 
 def _holds_numbers(leaf: Tensor) -> bool:

@@ -30,7 +30,7 @@ def kind_of(x: Any) -> str:
         return "tensor"
     if isinstance(x, Mapping):
         return "dict"
-    if isinstance(x, tuple | list):
+    if isinstance(x, (tuple, list)):
         return "tuple" if isinstance(x, tuple) else "list"
     return "frame" if isinstance(x, Table) or is_frame(x) else "object"
 
@@ -40,7 +40,7 @@ def describe(x: Any) -> str:
         return f"a {x.dtype} tensor of shape {tuple(x.shape)}"
     if isinstance(x, Mapping):
         return f"a dict with the keys {list(x)}"
-    if isinstance(x, tuple | list) and x:
+    if isinstance(x, (tuple, list)) and x:
         return f"a {kind_of(x)} of {len(x)} that starts with a {type(x[0]).__name__}"
     return "a frame" if kind_of(x) == "frame" else f"a {type(x).__name__}"
 
@@ -53,7 +53,7 @@ def count_rows(x: Any) -> int | None:
         return len(x.numbers)
     if hasattr(x, "shape"):
         return x.shape[0] if len(x.shape) else None
-    return len(x) if hasattr(x, "__len__") and not isinstance(x, str | bytes) else None
+    return len(x) if hasattr(x, "__len__") and not isinstance(x, (str, bytes)) else None
 
 
 def read_first_input(x: Any, rows: int, label_key: str) -> tuple[Any, Form]:
@@ -77,13 +77,13 @@ def read_input(x: Any, form: Form, label_key: str) -> Any:
         if isinstance(value, Mapping):
             kept = [key for key in value if key not in dropped]
             return {key: read(value[key], f"{path}/{key}", False) for key in kept}
-        if isinstance(value, tuple | list) and (several or (path and _is_record(value))):
+        if isinstance(value, (tuple, list)) and (several or (path and _is_record(value))):
             parts = [read(part, f"{path}/{index}", False) for index, part in enumerate(value)]
             return _tuple_like(value, parts)
         if is_frame(value):
             table = read_frame(value, label_key, form.columns.get(path))
             return table.numbers if form.kind == "tensor" and table.all_numeric else table
-        if form.kind == "list" and isinstance(value, tuple | list):
+        if form.kind == "list" and isinstance(value, (tuple, list)):
             return list(value)  # even if this batch's rows happen to be of one size
         return _read_rows(value)
 
@@ -97,7 +97,7 @@ def read_prepared(x: Any, label_key: str) -> Any:
 
 def leaves(x: Any, path: str = "") -> dict[str, Any]:
     """What the dicts and tuples of x hold, under paths such as "/image" and "/0"."""
-    if not isinstance(x, dict | tuple):
+    if not isinstance(x, (dict, tuple)):
         return {path: x}
     found = {}
     for key, value in x.items() if isinstance(x, dict) else enumerate(x):
@@ -155,11 +155,11 @@ def take_rows(x: Any, rows: slice) -> Any:
 
 def _holds_several(x: Any, rows: int) -> bool:
     """Whether a list or tuple holds several inputs, each with all the rows, or else the rows."""
-    if not isinstance(x, tuple | list) or not x:
+    if not isinstance(x, (tuple, list)) or not x:
         return False
     if len(x) != rows:
         return any(count_rows(part) == rows for part in x)
-    is_matrix = all(isinstance(part, tuple | list) and count_rows(part) for part in x) and all(
+    is_matrix = all(isinstance(part, (tuple, list)) and count_rows(part) for part in x) and all(
         not isinstance(part[0], str) for part in x
     )
     return not is_matrix and all(count_rows(part) == rows for part in x)
@@ -180,9 +180,9 @@ def _read_rows(value: Any) -> Any:
         if array.dtype.kind in "biuf":
             return torch.from_numpy(array)
         return array.tolist() if array.ndim == 1 else array
-    if not isinstance(value, tuple | list):
+    if not isinstance(value, (tuple, list)):
         return value
-    if value and isinstance(value[0], int | float | np.number | tuple | list | np.ndarray | Tensor):
+    if value and isinstance(value[0], (int, float, np.number, tuple, list, np.ndarray, Tensor)):
         try:
             return torch.from_numpy(np.array(value))
         except (TypeError, ValueError, RuntimeError):

@@ -19,7 +19,7 @@ class Layout:
     def classes_last(self, name: str, output: Tensor) -> Tensor:
         """An output as (N, positions..., columns)."""
         if output.ndim == self.position_dims + 1:
-            return output[..., None]
+            return output.unsqueeze(-1)
         if output.ndim != self.position_dims + 2:
             raise ValueError(
                 f"Base model {name!r} returned shape {tuple(output.shape)}, but the labels need "

@@ -14,11 +14,11 @@ from tqdm.auto import tqdm
 from ..errors import NotFittedError, StateError
 from ..explanation import Explanation
 from ..fitted import check_state, device_of
-from ..head import KINDS, SHMHead
+from ..head import SHMHead
 from ..layer import SupportingHyperplaneLayer, fit_embedded
 from ..saving import HEADER, check_shapes, read_header, write_header
-from . import auto, plain, queries
-from .base_models import Pool, is_estimator
+from . import auto, options, plain, queries
+from .base_models import Pool
 from .batches import Batch, Batches, labelled_batches, require_fixed_order
 from .classes import labels_at
 from .inputs import LABELS_KEY
@@ -64,7 +64,7 @@ class SHMEnsemble(nn.Module):
         torch.Size([100, 3])
     """
 
-    head: SHMHead | SupportingHyperplaneLayer
+    head: options.Head
 
     def __init__(
         self,
@@ -78,14 +78,16 @@ class SHMEnsemble(nn.Module):
         ignore_index: int | None = IGNORE_INDEX,
     ) -> None:
         super().__init__()
-        models = _name_models(base_models)
+        models = options.name_models(base_models)
         self.names = list(models)
-        self.base_models, self._other_models = _split_modules(models)
-        self.head = _make_head(head)
+        self.base_models, self._other_models = options.split_modules(models)
+        self.head = options.make_head(head)
         self.gate_features, self.output_kinds = gate_features, dict(output_kinds or {})
         self.label_key, self.ignore_index = label_key, ignore_index
-        self._check_options(preprocess or {})
-        self.preprocess, self._other_preprocess = _split_modules(preprocess or {})
+        options.check_kinds(self.output_kinds, self.names, self.head)
+        options.check_preprocess(preprocess or {}, self.names)
+        options.find_tap(self.base_models, gate_features)  # a wrong path fails now
+        self.preprocess, self._other_preprocess = options.split_modules(preprocess or {})
 
         self._schema = Schema()
         self._unfrozen: set[str] = set()
@@ -276,7 +278,7 @@ class SHMEnsemble(nn.Module):
         schema = Schema(state.pop("classes"), state.pop("_kinds"))  # format 1
         super().__setstate__(state)
         self._schema, self.label_key, self.ignore_index = schema, LABELS_KEY, IGNORE_INDEX
-        self.preprocess, self._other_preprocess = _split_modules({})
+        self.preprocess, self._other_preprocess = options.split_modules({})
 
     # Answers for one batch.
 
@@ -311,26 +313,6 @@ class SHMEnsemble(nn.Module):
             )
         return self.head
 
-    def _check_options(self, preprocess: Any) -> None:
-        kinds = KINDS if isinstance(self.head, SHMHead) else plain.KINDS
-        for name, kind in self.output_kinds.items():
-            if name not in self.names or kind not in kinds:
-                more = "" if kinds == KINDS else f" {plain.AUTO} takes {KINDS}."
-                raise ValueError(
-                    f"output_kinds must map names among {self.names} to one of {kinds}, but has "
-                    f"{name!r}: {kind!r}.{more}"
-                )
-        if not isinstance(preprocess, Mapping | nn.ModuleDict) or not all(
-            name in self.names and callable(function) for name, function in preprocess.items()
-        ):
-            raise ValueError(
-                f"preprocess must be a dict from names among {self.names} to tokenizers, modules "
-                "or functions."
-            )
-        if not (isinstance(self.gate_features, str | None) or callable(self.gate_features)):
-            raise ValueError("gate_features must be a layer's path, or a module or function of x.")
-        self._tap()
-
     def _saved_options(self) -> dict[str, Any]:
         features = self.gate_features
         return {
@@ -342,18 +324,13 @@ class SHMEnsemble(nn.Module):
 
     def _pool(self) -> Pool:
         self._keep_frozen()  # a user or a shared submodule may have switched one on
-        models = dict(self.base_models.items()) | self._other_models
-        kinds = dict(self.output_kinds)
-        of_head = self.head.output_kinds if isinstance(self.head, SHMHead) else None
-        if of_head is not None:
-            each = [of_head] * len(self.names) if isinstance(of_head, str) else of_head
-            kinds = {n: kind for n, kind in zip(self.names, each, strict=False) if kind} | kinds
+        models = {**dict(self.base_models.items()), **self._other_models}
         return Pool(
             {name: models[name] for name in self.names},
-            dict(self.preprocess.items()) | self._other_preprocess,
+            {**dict(self.preprocess.items()), **self._other_preprocess},
             self.gate_features,
-            self._tap(),
-            kinds,
+            options.find_tap(self.base_models, self.gate_features),
+            options.known_kinds(self.output_kinds, self.names, self.head),
             self.label_key,
             self._device(),
         )
@@ -383,54 +360,6 @@ class SHMEnsemble(nn.Module):
         finally:
             for module, mode in modes.items():
                 module.training = mode
-
-    def _tap(self) -> nn.Module | None:
-        if not isinstance(self.gate_features, str):
-            return None
-        try:
-            return self.base_models.get_submodule(self.gate_features)
-        except AttributeError:
-            paths = [path for path, _ in self.base_models.named_modules() if path]
-            paths.sort(key=lambda path: path.count("."))
-            raise ValueError(
-                f"gate_features={self.gate_features!r} is no layer of a base model. Some that "
-                f"are: {paths[:20]}."
-            ) from None
-
-
-def _name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
-    if isinstance(base_models, Mapping | nn.ModuleDict):
-        models = dict(base_models.items())
-    elif not isinstance(base_models, Iterable):
-        raise ValueError("base_models must be a list or a dict. For one model, pass [model].")
-    else:
-        models = {f"model{index}": model for index, model in enumerate(base_models)}
-    if not models:
-        raise ValueError("base_models is empty. Pass at least one model.")
-    for name, model in models.items():
-        if not isinstance(name, str) or "." in name or not (callable(model) or is_estimator(model)):
-            raise ValueError(
-                f"Base model {name!r} must be a module, a fitted scikit-learn model or a "
-                "function, under a name without dots. To name the models, pass a dict."
-            )
-    return models
-
-
-def _split_modules(named: Mapping[str, Any]) -> tuple[nn.ModuleDict, dict[str, Any]]:
-    """The modules, which follow `.to()` and are saved, and the rest."""
-    modules = {name: value for name, value in named.items() if isinstance(value, nn.Module)}
-    others = {name: value for name, value in named.items() if name not in modules}
-    return nn.ModuleDict(modules), others
-
-
-def _make_head(head: Any) -> SHMHead | SupportingHyperplaneLayer:
-    if isinstance(head, SHMHead | SupportingHyperplaneLayer):
-        return head
-    if head not in (None, "auto"):
-        raise ValueError(
-            f'head must be "auto", an SHMHead, a SupportingHyperplaneLayer or None, not {head!r}.'
-        )
-    return SupportingHyperplaneLayer() if head is None else SHMHead()
 
 
 def _with_progress(batches: Batches) -> Iterable[Batch]:

@@ -25,7 +25,7 @@ def find_tensor(output: Any, names: tuple[str, ...]) -> Tensor | None:
     if isinstance(output, Mapping):
         found = [value for value in output.values() if _has_rows(value)]
         return find_tensor(found[0], names) if len(found) == 1 else None
-    if isinstance(output, tuple | list):
+    if isinstance(output, (tuple, list)):
         for entry in output:
             if _has_rows(entry):
                 return find_tensor(entry, names)
@@ -48,4 +48,4 @@ def find_features(output: Any) -> Tensor | None:
 
 
 def _has_rows(value: Any) -> bool:
-    return isinstance(value, Tensor | np.ndarray) and value.ndim > 0
+    return isinstance(value, (Tensor, np.ndarray)) and value.ndim > 0

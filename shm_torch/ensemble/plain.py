@@ -171,7 +171,7 @@ def _features(done: Pass, schema: Schema, layer: SupportingHyperplaneLayer) -> T
         )
     if len(parts) > 1:
         return torch.cat([part.flatten(1) for part in parts], 1)
-    return parts[0][..., None].flatten(1) if isinstance(layer.gate, str) else parts[0]
+    return parts[0].unsqueeze(-1).flatten(1) if isinstance(layer.gate, str) else parts[0]
 
 
 def _scale(
@@ -207,7 +207,7 @@ def _as_scores(name: str, model: Any, output: Any, classes: list[Any], like: Ten
             f"{len(classes)} classes, which needs {' or '.join(map(str, shapes))}. Fit on rows of "
             f"every class that the model scores, or use {AUTO}, which allows absent classes."
         )
-    output = output[:, None] if output.ndim == 1 else output
+    output = output.unsqueeze(1) if output.ndim == 1 else output
     output = output.to(like.device, torch.promote_types(output.dtype, dtype))
     if readable(output):  # -inf is the logit of a class that is ruled out
         require_finite(name, bool(output.amax(1).isfinite().all()))
@@ -231,4 +231,4 @@ def _common_scale(name: str, scores: Tensor, kind: str) -> Tensor:
             f"Base model {name!r} is taken to give probabilities, but returned values outside "
             f"[0, 1]. If they are logits, pass output_kinds={{{name!r}: 'logit'}} and fit again."
         )
-    return 2 * (scores[:, -1:] if scores.shape[1] <= 2 else scores) - 1
+    return 2 * (scores.narrow(1, -1, 1) if scores.shape[1] <= 2 else scores) - 1

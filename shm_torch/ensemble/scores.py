@@ -70,7 +70,7 @@ def stack(
             )
         tables.append(table)
     stacked = torch.stack(tables, 1)
-    return stacked[..., 0] if schema.columns == 1 else stacked
+    return stacked.squeeze(-1) if schema.columns == 1 else stacked
 
 
 def _table(name: str, model: Any, output: Any, schema: Schema) -> Tensor:

@@ -128,6 +128,8 @@ def test_multilabel():
     close(ensemble(x), expected)
     close(ensemble.predict_proba(x), expected.sigmoid())
     close(ensemble.predict(x), expected > 0)
+    targets[0] = -100
+    close(quick([lambda x: x]).fit(x, targets)(x), quick([lambda x: x]).fit(x[1:], targets[1:])(x))
     with pytest.warns(UserWarning, match="argmax"):
         quick([lambda x: x]).fit(x, nn.functional.one_hot(x.argmax(1)))
 
