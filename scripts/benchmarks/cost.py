@@ -13,7 +13,7 @@ from sklearn.ensemble import StackingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import DecisionTreeClassifier
-from timing import race
+from timing import peak_growth, race
 
 from shm_torch import SHMHead, SHMStackingClassifier
 
@@ -56,15 +56,7 @@ def many_classes(device: str) -> Iterator[Row]:
 
 def peak_memory() -> None:
     """Print the GB by which the fit with 1,000 classes raises a fresh process's peak."""
-
-    def kilobytes(field: str) -> int:
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith(field))
-
-    data = logits(1000, "cpu")
-    before = kilobytes("VmRSS")
-    SHMHead().fit(*data)
-    print(f"{(kilobytes('VmHWM') - before) * 1024 / 1e9:.2f}")
+    print(f"{peak_growth(partial(SHMHead().fit, *logits(1000, 'cpu'))):.2f}")
 
 
 def main() -> None:

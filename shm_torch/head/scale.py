@@ -126,8 +126,12 @@ def views(logs: Tensor, p: Tensor, unit: Tensor, exclusive: bool) -> Tensor:
 
 def pooled_logs(logs: Tensor, p: Tensor, pools: Tensor, exclusive: bool) -> Tensor:
     """The logs (..., N, K, P) of weighted means of the probabilities, again 0 at p = 1/2."""
-    mean = p @ pools + LEAST
-    return (2 * mean).log() if exclusive else (mean / ((-logs).sigmoid() @ pools + LEAST)).log()
+    mean = _pooled(p, pools)
+    return (2 * mean).log() if exclusive else (mean / _pooled((-logs).sigmoid(), pools)).log()
+
+
+def _pooled(p: Tensor, pools: Tensor) -> Tensor:
+    return (p.unsqueeze(-1) * pools.unsqueeze(-3)).sum(-2) + LEAST
 
 
 def confidence(logs: Tensor, p: Tensor, exclusive: bool) -> Tensor:
