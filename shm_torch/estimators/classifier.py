@@ -1,5 +1,6 @@
 """The head alone, on base outputs that the caller already holds."""
 
+import warnings
 from numbers import Integral
 from typing import Any, Self
 
@@ -126,6 +127,12 @@ class SHMClassifier(MarginClassifier):
             originals = find_originals(row_points(inputs), labels)
             evidence = Evidence(labels, scores, folds.numbers(labels, originals), originals, None)
             x = self.encoder_.fit_transform(inputs, evidence)
+        elif self.gate_features is not None and np.size(self.gate_features):
+            warnings.warn(
+                f"gate_features={self.gate_features!r} is not used: every column of X is a base "
+                "output. Say how many are with n_outputs.",
+                stacklevel=2,
+            )
         self._fit_head(HeadRows(x, scores, _output_kinds(scores), labels, weight, folds), seed)
 
     def _fit_encoded(self, rows: HeadRows, classes: Any) -> Self:

@@ -20,7 +20,7 @@ CLEARLY_NEARER = 0.6  # with a larger ratio, chance links would chain all groups
 
 @dataclass(frozen=True)
 class Folds:
-    """What the head's search must keep apart. With neither, it takes blocks of adjacent rows."""
+    """What the head's search must keep apart. `splits` decide, else `groups`, else adjacency."""
 
     splits: list[Split] | None = None
     groups: np.ndarray | None = None  # integer codes
@@ -130,7 +130,7 @@ def _folds_within_holdout(
         if codes is not None:
             ahead = [(a, b[~np.isin(codes[b], codes[a])]) for a, b in ahead]
         if sum(len(test) for _, test in ahead) >= kept.sum() / 2:
-            return Folds([(train, test) for train, test in ahead if len(test)])
+            return Folds([(train, test) for train, test in ahead if len(test)], codes)
     return Folds(groups=codes)
 
 

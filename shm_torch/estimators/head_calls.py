@@ -53,6 +53,7 @@ def new_head(classifier: Any, rows: HeadRows, seed: int) -> SHMHead:
         groups=None if rows.folds.splits else tensor(rows.folds.groups),
         splits=rows.folds.splits,
         names=rows.names,
+        related=tensor(rows.folds.groups) if rows.folds.splits else None,
     )
     return head.cpu()
 

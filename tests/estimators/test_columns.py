@@ -65,6 +65,17 @@ def test_a_named_column_that_is_left_out_says_why(z, reason):
     assert report.used == [] and "the head is ungated" in str(report)
 
 
+def test_gate_features_without_inputs_is_pointed_out():
+    with pytest.warns(UserWarning, match="is not used.*n_outputs"):
+        SHMClassifier(gate_features=["b"]).fit(X, y)
+
+
+def test_the_largest_float_stands_for_a_gap():
+    model = stacker(np.where(side, np.finfo(float).max, AMOUNT))
+    assert model.gate_report_["z"] == "numbers, gaps flagged"
+    assert model.score(X.assign(z=np.where(side, np.nan, AMOUNT))[300:], y[300:]) > 0.9
+
+
 def test_a_named_counter_is_used():
     day = np.argsort(np.argsort(AMOUNT))
     assert stacker(day).score(X.assign(z=day)[300:], y[300:]) > 0.9

@@ -58,6 +58,10 @@ def test_a_subjects_rows_are_not_memorised(cv):
         test[0] = np.c_[GaussianNB().fit(X, y).predict_proba(test[0])[:, 1], test[0]]
         model, X = SHMClassifier(1), np.c_[held_out[:, 1], X]
     model.fit(X, y)
+    if cv == "one split":  # which leaves any stacker fewer subjects to learn from
+        tested = folds[0][1]
+        final = LogisticRegression().fit(model.oof_outputs_[tested], y[tested])
+        plain = loss(final, model.transform(test[0]), test[1])
     assert loss(model, *test) < plain + 0.08
     assert model.cv_results_["mean_test_score"].max() < model.score(*test) + 0.12
 

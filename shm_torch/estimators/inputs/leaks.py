@@ -98,9 +98,7 @@ def _warn_of_possible_leak(name: Any) -> None:
 
 def follow_the_rows(values: np.ndarray) -> np.ndarray:
     """Which columns of (N, m) rise or fall with the row's number."""
-    with np.errstate(invalid="ignore"):  # inf - inf
-        steps = np.diff(values, axis=0)
-    up, down = (steps > 0).sum(0), (steps < 0).sum(0)
+    up, down = (values[1:] > values[:-1]).sum(0), (values[1:] < values[:-1]).sum(0)
     one_way = np.maximum(up, down) >= ONE_WAY * (up + down)
     # Ranks also catch an order that holds only roughly, as in a log from several machines.
     spaced = values[:: max(1, len(values) // 200)]

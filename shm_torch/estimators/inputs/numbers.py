@@ -12,7 +12,8 @@ from .tables import Column
 MIN_ROWS = 5  # a gap or a category that is rarer tells the gate nothing
 FEW_VALUES = 16  # so few can have a column each
 READABLE = 0.8  # the share of a text column that must be numbers, or dates, for it to be so
-MEDIAN_ROWS = 1000
+MEDIAN_ROWS = 1000  # are enough for a rough median
+HUGE = 1e50  # the head refuses larger numbers, which in data only ever stand for a gap
 TRIAL_TEXTS = 50  # are read first, which spares reading all of a column of words
 
 
@@ -57,7 +58,8 @@ class Numbers:
 def as_numbers(column: Column) -> Numbers | None:
     """The column as numbers or dates, unless it is better taken as categories."""
     if column.dtype in ("number", "date"):
-        return Numbers(column.values, Spelling(dates=column.dtype == "date"))
+        values = np.where(_known(column.values), column.values, np.nan)
+        return Numbers(values, Spelling(dates=column.dtype == "date"))
     texts, rows = column.texts
     counts = np.bincount(rows)
     filled = np.array([text not in PLACEHOLDERS for text in texts])
@@ -87,6 +89,10 @@ def read_again(column: Column, spelling: Spelling) -> Numbers:
     return Numbers(gaps, spelling, int(np.isfinite(column.values).sum()))
 
 
+def _known(values: np.ndarray) -> np.ndarray:
+    return np.abs(values) < HUGE
+
+
 def _from_reading(column: Column, reading: Reading, dates: bool) -> Numbers:
     texts, rows = column.texts
     unreadable = np.isnan(reading.values) & np.array([text != MISSING for text in texts])
@@ -114,7 +120,7 @@ class Ranges:
     @classmethod
     def learn(cls, values: np.ndarray) -> Self:
         """From (N, m), in which each column has a finite value."""
-        known = np.isfinite(values)
+        known = _known(values)
         if known.all():  # then only a new row can need the median, and a rough one will do
             fill = np.median(values[:: 1 + len(values) // MEDIAN_ROWS], axis=0)
             return cls(values.min(0), values.max(0), fill, np.arange(0))
@@ -123,14 +129,14 @@ class Ranges:
         return cls(np.nanmin(values, 0), np.nanmax(values, 0), np.nanmedian(values, 0), flagged)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        known = np.isfinite(values)
+        known = _known(values)
         filled = np.where(known, values, self.fill).clip(self.low, self.high)
         return np.hstack([filled, ~known[:, self.flagged]]) if len(self.flagged) else filled
 
 
 def why_useless(values: np.ndarray) -> dict[int, str]:
     """The columns of (N, m) that tell no rows apart."""
-    known = np.isfinite(values)
+    known = _known(values)
     low = values.min(0, where=known, initial=np.inf)
     high = values.max(0, where=known, initial=-np.inf)
     constant = (low == high) & ((~known).sum(0) < MIN_ROWS)
