@@ -48,7 +48,7 @@ class SHMClassifier(MarginClassifier):
         `groups`.
     class_weight : dict or "balanced", optional
     random_state : int, RandomState or None
-        Seeds the gates' landmarks.
+        Seeds the rows and directions that the head samples from large data.
     device : str or torch.device
         Where to solve. The fitted estimator lives on the CPU.
 

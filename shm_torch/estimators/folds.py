@@ -130,7 +130,7 @@ def _folds_within_holdout(
         if codes is not None:
             ahead = [(a, b[~np.isin(codes[b], codes[a])]) for a, b in ahead]
         if sum(len(test) for _, test in ahead) >= kept.sum() / 2:
-            return Folds([(train, test) for train, test in ahead if len(test)], codes)
+            return Folds([(train, test) for train, test in ahead if len(test)])
     return Folds(groups=codes)
 
 

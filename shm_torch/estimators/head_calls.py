@@ -21,6 +21,7 @@ class HeadRows:
     weight: np.ndarray
     folds: Folds
     names: list[str] | None = None  # of the models, for messages
+    representative: bool = False  # the base models learnt from these rows, and know no others
 
 
 def check_head_options(estimator: Any) -> None:
@@ -53,7 +54,7 @@ def new_head(classifier: Any, rows: HeadRows, seed: int) -> SHMHead:
         groups=None if rows.folds.splits else tensor(rows.folds.groups),
         splits=rows.folds.splits,
         names=rows.names,
-        related=tensor(rows.folds.groups) if rows.folds.splits else None,
+        representative=rows.representative,
     )
     return head.cpu()
 

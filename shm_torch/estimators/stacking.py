@@ -17,7 +17,7 @@ from ..estimator_outputs import choose_method
 from ..explanation import Explanation
 from ..legacy import estimators as format1
 from .base import MarginClassifier, draw_seed
-from .base_models import Base
+from .base_models import Base, is_frozen
 from .classifier import SHMClassifier
 from .copies import find_originals, row_points
 from .fit_arguments import arguments_by_name, with_weights
@@ -278,13 +278,13 @@ class SHMStackingClassifier(TransformerMixin, MarginClassifier):
         return self.encoder_.fit_transform(X, evidence)
 
     def _fit_head(self, rows: HeadRows, seed: int) -> None:
+        pretrained = self._prefit or any(map(is_frozen, self.estimators_))
+        rows = replace(rows, names=self._names(), representative=not pretrained)
         final = SHMClassifier(
             rows.scores[0].size, layout="per_class", random_state=seed, **self._head_options()
         )
         # It keeps every class, even one that no tested row has.
-        self.final_estimator_ = final._fit_encoded(
-            replace(rows, names=self._names()), self.classes_
-        )
+        self.final_estimator_ = final._fit_encoded(rows, self.classes_)
         self.cv_results_, self.best_params_ = final.cv_results_, final.best_params_
         self.gate_report_ = self.encoder_.report
 

@@ -52,6 +52,18 @@ def test_a_prefit_regressor_predicts_on_the_scale_that_it_learnt(target):
     close(model.transform(X)[:, 0], model.estimators_[0].predict(X))
 
 
+def test_a_balanced_model_does_not_over_predict_a_rare_class():
+    def sample(counts, seed):
+        labels = np.repeat([0, 1, 2], counts)
+        return np.random.default_rng(seed).normal(size=(len(labels), 3)) + np.eye(3)[labels], labels
+
+    train, test = sample([1000, 1000, 15], 0), sample([3000, 3000, 45], 1)
+    models = [("lr", LogisticRegression(class_weight="balanced"))]
+    plain = StackingClassifier(models).fit(*train).score(*test)
+    assert models[0][1].fit(*train).score(*test) < plain - 0.05
+    assert SHMStackingClassifier(models).fit(*train).score(*test) > plain - 0.015
+
+
 def test_one_against_one_scores_land_on_their_classes():
     model = stacker([("svc", SVC(decision_function_shape="ovo"))]).fit(X, y)
     assert np.mean(model.transform(X).argmax(1) == model.estimators_[0].predict(X)) > 0.99

@@ -18,7 +18,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils import estimator_checks
-from stacks import SENSORS, sensors
 from xgboost import XGBClassifier
 
 from shm_torch import SHMClassifier, SHMStackingClassifier
@@ -110,14 +109,15 @@ def test_jobs_change_nothing_and_only_verbose_prints(capfd):
     close(other.decision_function(X), model.decision_function(X))
 
 
-def test_the_seed_moves_the_gate():
-    X, y, side = sensors(200)
-    X["z"] = side + np.random.default_rng(1).random(200)
+def test_the_seed_reaches_the_head():
+    X, y = make_classification(40, random_state=0)
     first, again, other = (
-        SHMStackingClassifier(SENSORS, 2, gate="rbf", random_state=seed).fit(X, y).predict_proba(X)
-        for seed in (0, 0, 1)
+        SHMStackingClassifier(pool(), 2, gate_strength=0, random_state=seed)
+        .fit(X, y)
+        .final_estimator_.head_.random_state
+        for seed in (0, 0, np.random.RandomState(1))
     )
-    assert np.array_equal(first, again) and not np.allclose(first, other)
+    assert first == again != other
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,21 @@ PREDICTS = 0.2  # by itself: a ROC AUC of about 0.75
 ADDS = 0.1  # of what the base models leave unexplained
 DECIDES = 0.8  # so much that it all but gives the label away
 
+SETTLE = "To settle this, list the columns that may gate in gate_features, with or without it."
+SORTED_LABELS = (
+    "Column {!r} numbers the rows, and the labels follow it, which new rows may not. The gate "
+    "leaves it out unless gate_features names it, but a base model reads it. If it is an ID, drop "
+    "it from X."
+)
+LEAK = (
+    "No base model reads column {!r}, yet it predicts the label by itself. It may be known only "
+    "after the outcome, so the gate leaves it out. " + SETTLE
+)
+POSSIBLE_LEAK = (
+    "Input column {!r} predicts the label by itself, far better than the base outputs do, and the "
+    "gate will rely on it. Check that it is known before the outcome. " + SETTLE
+)
+
 
 @dataclass(frozen=True)
 class Candidates:
@@ -51,49 +66,22 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
 
     reasons = {}
     for j in np.flatnonzero(ordered | counters | (explained.max(1) >= PREDICTS)):
-        position, strength = columns.positions[j], explained[j].max()
+        name, position, strength = columns.names[j], columns.positions[j], explained[j].max()
         read = None if evidence.is_read is None else evidence.is_read(position)
         if ordered[j] and _is_stamp(distinct[:, j], read, strength):
             reasons[position] = "it follows the rows' order, as an ID or a timestamp does"
             if read:
-                _warn_of_sorted_labels(columns.names[j])
+                warnings.warn(SORTED_LABELS.format(name), stacklevel=2)
         elif counters[j] and not read:
             reasons[position] = "it looks like an ID"
         elif not read and strength >= (DECIDES if read is None else PREDICTS):
             added = _added(bins[:, j], targets, explained[j].argmax(), evidence.scores[rows])
             if read is None and added >= DECIDES:
-                _warn_of_possible_leak(columns.names[j])
+                warnings.warn(POSSIBLE_LEAK.format(name), stacklevel=2)
             elif read is False and added >= ADDS:
-                _warn_of_leak(columns.names[j])
+                warnings.warn(LEAK.format(name), stacklevel=2)
                 reasons[position] = "no base model reads it, yet it predicts the label by itself"
     return reasons
-
-
-def _warn_of_sorted_labels(name: Any) -> None:
-    warnings.warn(
-        f"Column {name!r} numbers the rows, and the labels follow it, which new rows may not. The "
-        "gate leaves it out unless gate_features names it, but a base model reads it. If it is an "
-        "ID, drop it from X.",
-        stacklevel=2,
-    )
-
-
-def _warn_of_leak(name: Any) -> None:
-    warnings.warn(
-        f"No base model reads column {name!r}, yet it predicts the label by itself. It may be "
-        "known only after the outcome, so the gate leaves it out. To settle this, list the "
-        "columns that may gate in gate_features, with or without it.",
-        stacklevel=2,
-    )
-
-
-def _warn_of_possible_leak(name: Any) -> None:
-    warnings.warn(
-        f"Input column {name!r} predicts the label by itself, far better than the base outputs do, "
-        "and the gate will rely on it. Check that it is known before the outcome. To settle this, "
-        "list the columns that may gate in gate_features, with or without it.",
-        stacklevel=2,
-    )
 
 
 def follow_the_rows(values: np.ndarray) -> np.ndarray:
