@@ -8,7 +8,6 @@ from the sizes alone. A cliff is growth well beyond them.
 import argparse
 import ctypes
 import gc
-import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from typing import NamedTuple
 
 import torch
 from synthetic import synthetic
-from timing import best_time
+from timing import best_time, peak_growth
 
 from shm_torch import ConvergenceWarning, SHMHead, SupportingHyperplaneLayer
 
@@ -100,17 +99,11 @@ JOBS = {  # how to build it, its usual size, and the sizes to raise
 
 
 def peak_megabytes(run: Callable[[], object]) -> float:
-    """The growth of the process's resident memory during a call. It needs Linux and glibc."""
-
-    def megabytes(field: str) -> float:
-        return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
+    """`peak_growth`, in a process that has run other jobs. It needs Linux and glibc."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # or earlier jobs' freed memory would serve this one unseen
     Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-    before = megabytes("VmRSS")
-    run()
-    return max(SMALLEST_MB, megabytes("VmHWM") - before)
+    return max(SMALLEST_MB, 1000 * peak_growth(run))
 
 
 def measure(job: Job) -> tuple[float, float]:
