@@ -100,7 +100,7 @@ class Shards:
     def _exchange(self, failed_rank: int, size: int, device: torch.device) -> list[int]:
         header = torch.tensor([failed_rank, size, -size], device="cpu").to(self._device(device))
         dist.all_reduce(header, dist.ReduceOp.MAX, self.group)
-        return header.tolist()
+        return list(map(int, header.cpu()))  # in torch 2.6, `tolist` fails under torch.func
 
     def _check_in(self, size: int, device: torch.device) -> None:
         # Every collective starts with this fixed-size one, which a failing rank can always join.
