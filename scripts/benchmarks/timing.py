@@ -1,7 +1,10 @@
 """Timing on a machine whose speed drifts, and peak memory."""
 
+import ctypes
+import gc
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -33,15 +36,15 @@ def race(ours: Call, theirs: Call, seconds: float = 6) -> tuple[float, float, An
 
 
 def peak_growth(call: Call) -> float:
-    """How far `call` takes the process's memory above where it is now, in GB. For Linux only.
-
-    Use a fresh process: an earlier peak would count, and freed memory is used again unseen.
-    """
+    """How far `call` takes the process's memory above where it is now, in GB. Needs Linux."""
 
     def kilobytes(field: str) -> int:
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith(field))
 
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would serve the call unseen
+    Path("/proc/self/clear_refs").write_text("5")  # forgets earlier peaks
     before = kilobytes("VmRSS")
     call()
     return (kilobytes("VmHWM") - before) * 1024 / 1e9
