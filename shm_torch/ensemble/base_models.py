@@ -13,7 +13,7 @@ from ..estimator_outputs import choose_method, read_multilabel_outputs
 from . import calling, inputs
 from .inputs import describe
 from .outputs import FEATURE_NAMES, SCORE_NAMES, find_features, find_tensor
-from .tap import tapped
+from .tap import listen
 
 _WRONG_FORM = (TypeError, AttributeError, KeyError, IndexError)
 
@@ -47,10 +47,14 @@ class Pool:
     def run(self, x: Any, multilabel: bool = False) -> Pass:
         x = inputs.move(x, self.device)
         given, outputs = {}, {}
-        with tapped(self.tap) as seen:
+        seen: list[Any] = []
+        stop_listening = listen(self.tap, seen)
+        try:
             for name in self.models:
                 given[name] = self._prepare(name, x)
                 outputs[name] = self._run_model(name, given[name], multilabel)
+        finally:
+            stop_listening()
 
         features = None
         if isinstance(self.gate_features, str):

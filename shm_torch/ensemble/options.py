@@ -84,12 +84,14 @@ def find_tap(base_models: nn.ModuleDict, gate_features: Any) -> nn.Module | None
         return None
     if not isinstance(gate_features, str):
         raise ValueError("gate_features must be a layer's path, or a module or function of x.")
-    try:
-        return base_models.get_submodule(gate_features)
-    except AttributeError:
+    layer: Any = base_models
+    for name in gate_features.split("."):  # older torch cannot export `get_submodule`
+        layer = getattr(layer, name, None)
+    if not isinstance(layer, nn.Module):
         paths = [path for path, _ in base_models.named_modules() if path]
         paths.sort(key=lambda path: path.count("."))
         raise ValueError(
             f"gate_features={gate_features!r} is no layer of a base model. Some that are: "
             f"{paths[:20]}."
-        ) from None
+        )
+    return layer

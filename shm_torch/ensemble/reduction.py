@@ -28,10 +28,9 @@ def summarise(rows: Tensor, grid: list[int], rough_axes: list[int]) -> Tensor:
     """(N, cells) means, then as many roughnesses for each of `rough_axes`."""
     parts = [resample(rows, grid)]
     for axis in rough_axes:
-        before = (slice(None),) * axis
-        left = rows[(*before, slice(0, -1, NEIGHBOUR_STEP))]
-        right = rows[(*before, slice(1, None, NEIGHBOUR_STEP))]
-        parts.append(resample((right - left).abs(), grid))
+        along = rows.movedim(axis, 0)
+        steps = along[1::NEIGHBOUR_STEP] - along[:-1:NEIGHBOUR_STEP]
+        parts.append(resample(steps.abs().movedim(0, axis), grid))
     return torch.cat([part.flatten(1) for part in parts], 1)
 
 
@@ -54,7 +53,7 @@ def _resample_last(values: Tensor, cells: int) -> Tensor:
     if values.shape[-1] > 2 * max(LONGEST_AXIS, cells):
         block = values.shape[-1] // max(LONGEST_AXIS, cells)
         blocks = values.shape[-1] // block
-        values = values[..., : blocks * block].unflatten(-1, (blocks, block)).mean(-1)
+        values = values.narrow(-1, 0, blocks * block).unflatten(-1, (blocks, block)).mean(-1)
     size = values.shape[-1]
     starts = torch.arange(size, dtype=values.dtype, device=values.device)[:, None]
     edges = torch.arange(cells + 1, dtype=values.dtype, device=values.device) * size / cells

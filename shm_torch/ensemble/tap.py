@@ -1,8 +1,7 @@
 """Listen to a layer inside a base model, and leave the model as it was."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,13 +10,13 @@ from torch import nn
 from .outputs import find_features
 
 
-@contextmanager
-def tapped(layer: nn.Module | None) -> Iterator[list[Any]]:
-    """Collect what `layer` returns in this thread: its tensor, if it has a clear one."""
-    seen: list[Any] = []
+def listen(layer: nn.Module | None, seen: list[Any]) -> Callable[[], None]:
+    """Add to `seen` what `layer` returns in this thread: its tensor, if it has a clear one.
+
+    Returns the function that stops this. (Older torch cannot export a context manager.)
+    """
     if layer is None:
-        yield seen
-        return
+        return lambda: None
     thread = None if torch.compiler.is_compiling() else threading.get_ident()
 
     def keep(output: Any) -> None:
@@ -25,11 +24,7 @@ def tapped(layer: nn.Module | None) -> Iterator[list[Any]]:
             found = find_features(output)
             seen.append(output if found is None else found.clone())  # the next may work in place
 
-    stop = _wrap_forward(layer, keep) if _exporting_strictly() else _add_hook(layer, keep)
-    try:
-        yield seen
-    finally:
-        stop()
+    return _wrap_forward(layer, keep) if _exporting_strictly() else _add_hook(layer, keep)
 
 
 def _exporting_strictly() -> bool:

@@ -66,6 +66,8 @@ def any_batch_size(x):
 @pytest.mark.parametrize(("make", "arguments"), CASES)
 def test_strict_export(make, arguments):
     ensemble, x = make(*arguments)
+    if isinstance(ensemble.gate_features, str) and torch.__version__ < "2.7":
+        pytest.skip("this torch cannot strictly export a model whose layer is listened to")
     shapes = any_batch_size(x)
     program = torch.export.export(ensemble, (first(x, 5),), dynamic_shapes=shapes, strict=True)
     for size in (1, 11):
