@@ -95,7 +95,6 @@ def make_pool(pool: str, n_features: int, seed: int) -> list[tuple[str, Any]]:
 
 @cache
 def split(name: str, pool: str, seed: int) -> tuple[Rows, Rows]:
-    """Training rows with out-of-fold outputs, and test rows with the refitted models' outputs."""
     x, labels = load(name)
     x, x_test, labels, labels_test = train_test_split(
         x, labels, test_size=1 / 3, stratify=labels, random_state=seed
@@ -104,10 +103,7 @@ def split(name: str, pool: str, seed: int) -> tuple[Rows, Rows]:
     scaler = StandardScaler().fit(x)
     x, x_test = scaler.transform(x), scaler.transform(x_test)
     models = [model for _, model in make_pool(pool, x.shape[1], seed)]
-    folds = StratifiedKFold(5, shuffle=True, random_state=seed)
-    held_out = [cross_val_predict(m, x, labels, cv=folds, method="predict_proba") for m in models]
-    test = [clone(m).fit(x, labels).predict_proba(x_test) for m in models]
-    return Rows(x, np.stack(held_out, 1), labels), Rows(x_test, np.stack(test, 1), labels_test)
+    return stacked_rows(models, x, x_test, labels, labels_test, seed)
 
 
 def stacked_rows(

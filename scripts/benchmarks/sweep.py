@@ -6,13 +6,10 @@ from the sizes alone. A cliff is growth well beyond them.
 """
 
 import argparse
-import ctypes
-import gc
 import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -98,16 +95,10 @@ JOBS = {  # how to build it, its usual size, and the sizes to raise
 }
 
 
-def peak_megabytes(run: Callable[[], object]) -> float:
-    """`peak_growth`, in a process that has run other jobs. It needs Linux and glibc."""
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)  # or earlier jobs' freed memory would serve this one unseen
-    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-    return max(SMALLEST_MB, 1000 * peak_growth(run))
-
-
 def measure(job: Job) -> tuple[float, float]:
-    megabytes = peak_megabytes(job.run) if sys.platform == "linux" else float("nan")
+    megabytes = float("nan")
+    if sys.platform == "linux":
+        megabytes = max(SMALLEST_MB, 1000 * peak_growth(job.run))
     return best_time(job.run, 0.3)[0], megabytes
 
 

@@ -242,7 +242,6 @@ def fit_head(
     *,
     kinds: Sequence[str | None] | None = None,
     names: Sequence[str] | None = None,
-    related: Any = None,
     representative: bool = False,
 ) -> None:
     """`SHMHead.fit` for a front end, which may know the models' `kinds` of output and `names`, and
@@ -250,7 +249,6 @@ def fit_head(
     head._check_options()
     if groups is not None and splits is not None:
         raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
-    groups = groups if splits is None else related
     scores = inputs.as_scores(scores, x).detach()
     x, labels = inputs.as_x(x, scores), as_tensor("labels", labels, scores)
     form = head._find_form(x, scores, labels)
