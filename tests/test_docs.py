@@ -1,38 +1,53 @@
 """The manual's code runs, and the package keeps the shape that the manual describes."""
 
 import ast
+import os
 import re
+from collections import defaultdict
 from inspect import signature
+from unittest.mock import patch
 
 import matplotlib
 import pytest
-import torch
 from helpers import ROOT
+from manual import BLOCK, run_blocks
+from torch import nn
 
 import shm_torch
 
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+PACKAGE = ROOT.joinpath(shm_torch.__file__).parent
+OWN = ("self", "super()")  # through which a class reaches what its base gives it
+SLOW = {"pytorch.md": pytest.mark.slow}  # it imports transformers and Lightning
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=SLOW.get(page.name, ()))
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
-    with torch.random.fork_rng([]):
-        torch.manual_seed(0)
-        for block in BLOCK.findall(page.read_text()):
-            exec(compile(block, page.name, "exec"), namespace)
-    assert namespace.keys() & {*shm_torch.__all__}
+    with patch.dict(os.environ):
+        namespace = run_blocks(page.read_text(), page.name)
+    assert namespace.keys() & {"shm_torch", *shm_torch.__all__}
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), (file, anchor)
 
 
 def test_the_reference_names_every_public_class_method_and_argument():
@@ -40,6 +55,7 @@ def test_the_reference_names_every_public_class_method_and_argument():
     for name in shm_torch.__all__:
         public = getattr(shm_torch, name)
         own = [n for n in vars(public) if not n.startswith(("_", "set_", "get_", "extra_"))]
+        own = [n for n in own if n == "forward" or not hasattr(nn.Module, n)]
         arguments = signature(public).parameters if name.startswith(("S", "pad")) else []
         arguments = [] if name in ("Solution", "Status") else arguments
         assert not [
@@ -50,10 +66,36 @@ def test_the_reference_names_every_public_class_method_and_argument():
 def test_imports_point_down_the_architectures_list():
     listing = re.search(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)[1]
     order = [line.split()[0].removesuffix(".py").strip("/") for line in listing.splitlines()]
-    package = ROOT.joinpath(shm_torch.__file__).parent
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
                     assert order.index(name.split(".")[0]) > order.index(parts[0]), (path, name)
+
+
+def test_no_folder_uses_anothers_private_names():
+    defined, used = defaultdict(set), defaultdict(set)
+    for path in PACKAGE.rglob("*.py"):
+        folder = path.relative_to(PACKAGE).parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined[folder].add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[folder].add(node.id)
+            elif isinstance(node, ast.ImportFrom):
+                used[folder] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined[folder].add(node.attr)
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in OWN:
+                used[folder].add(node.attr)
+    ours = set().union(*defined.values())
+    foreign = {
+        (folder, name)
+        for folder, names in used.items()
+        for name in (names & ours) - defined[folder]
+        if re.match("_[a-zA-Z]", name)
+    }
+    named_by_old_pickles = {("legacy", "_load_header"), ("legacy", "_make_room")}
+    inherited = {("head", "_store_fit"), ("layer", "_holder")}  # from FittedModule
+    assert foreign == named_by_old_pickles | inherited
