@@ -40,7 +40,8 @@ def blend(
     margins = torch.stack([member.held_out for member in members])[:, used]
     bounded = torch.arange(len(members), device=weight.device) < count
     pulls = weight.new_tensor([member.pull for member in members])
-    pulls += FEW_ROWS / weight[used].sum().clamp_min(1)
+    variants = weight.new_tensor([member.variants for member in members])
+    pulls += variants * FEW_ROWS / weight[used].sum().clamp_min(1)
     shares = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
 
     planes = weighted_sum([member.planes for member in members], shares.tolist(), rows.class_count)

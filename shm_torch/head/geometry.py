@@ -1,6 +1,6 @@
 """Coordinates for x in which distance means something.
 
-Each column becomes its normal score, so that neither skew nor outliers rule, and is stretched by
+Each column is standardised, with heavy tails drawn in so that no outlier rules, and is stretched by
 how much it tells of the labels and of which model is right. Wide x is projected first.
 """
 
@@ -15,8 +15,10 @@ from .sampling import learning_rows, uniform
 
 MAX_COLUMNS = 256  # wider x is projected,
 COMPONENTS = 48  # on this many principal directions
-KNOTS = 13  # of the broken line that gives a normal score
+KNOTS = 13  # of the broken line that maps a column
 KNOT_RANGE = 2.4  # they are even over this many deviations, but the outermost take the extremes
+LIGHT_TAILS = 6.0  # the most kurtosis at which a column keeps its shape: Laplace's distribution's
+MOST_DEVIATIONS = 4.0
 GEOMETRY_ROWS = 4096  # enough to tell a weak column from a useless one
 BINS = 8
 TRUST = 0.5  # what it counts to tell which model is right, beside telling the label
@@ -44,9 +46,10 @@ class Geometry:
 
         ordered = sample.mT.contiguous().sort().values
         knots, scores = _normal_scores(ordered)
+        scores = _tamed(ordered, knots, scores)
         relevance = _relevance(sample, ordered, _what_matters(rows)[some])
         stretch = (relevance + LEAST_RELEVANCE) ** (1 / 3)  # a hint, not a selection
-        if projection is not None:  # normal scores would make the last direction equal the first
+        if projection is not None:  # standardising would make the last direction equal the first
             stretch = stretch * sample.std(0).sqrt()
         lengths = knots.diff()
         slopes = (lengths > 0) / lengths.where(lengths > 0, 1)
@@ -102,6 +105,19 @@ def _normal_scores(ordered: Tensor) -> tuple[Tensor, Tensor]:
     ranks = torch.searchsorted(ordered, knots) + torch.searchsorted(ordered, knots, right=True)
     scores = torch.special.ndtri((ranks + 1).double() / (2 * count + 2))
     return knots, scores.clamp(-3, 3)
+
+
+def _tamed(columns: Tensor, knots: Tensor, normal_scores: Tensor) -> Tensor:
+    """The knots' standard scores, moved towards their normal scores as far as the tails are heavy.
+
+    Normal scores alone would bend what is linear, and close the gaps between a column's modes.
+    """
+    deviation, mean = torch.std_mean(columns, 1, correction=0, keepdim=True)
+    deviation = deviation.where(knots[:, -1:] > knots[:, :1], 1)
+    kurtosis = ((columns - mean) / deviation).square().square().mean(1, keepdim=True)
+    standard = ((knots - mean) / deviation).clamp(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+    tamed = normal_scores.lerp(standard, LIGHT_TAILS / kurtosis.clamp_min(LIGHT_TAILS))
+    return tamed.where(tamed.isfinite(), normal_scores)  # the squares of tiny values vanish
 
 
 def _what_matters(rows: Rows) -> Tensor:

@@ -71,6 +71,7 @@ class Member:
     candidate: Candidate | None = None
     prior: float = 0.0  # the share at which its margins alone would be fair logits, if trusted
     pull: float = FIRM
+    variants: int = 1  # how many members are much like it, each with its own chance to be lucky
     baseline: Tensor | float = 0.0  # the margins that it adds to, if it is only a correction
 
     @property

@@ -51,7 +51,16 @@ def fit_offsets(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Mem
                 planes.w0[0] = coefficients[0]
                 planes.w0[first + width :: len(SHARPNESS)] = coefficients[1:]
                 margins = margins.gather(1, rows.classes)
-                members.append(Member(planes, margins, candidate, pull=LOOSE, baseline=baseline))
+                members.append(
+                    Member(
+                        planes,
+                        margins,
+                        candidate,
+                        pull=LOOSE,
+                        variants=len(SHARPNESS),
+                        baseline=baseline,
+                    )
+                )
     return members
 
 

@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.svm import SVC
 
-from shm_torch.head import hinge, offsets, rows
+from shm_torch import SHMHead
+from shm_torch.head import hinge, offsets, rows, state
 from shm_torch.head.candidates import Candidate
 from shm_torch.head.folds import Folds
 from shm_torch.head.logistic import Likelihood, fit_shares
@@ -88,3 +89,15 @@ def test_the_blend_is_the_bounded_optimum(exclusive):
     found = fit_shares(t(margins), likelihood, t(prior), t(pulls), t(bounded))
     close(found, expected, 1e-5)
     assert found[1] == 0 and found[4] < 0
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1.0])
+def test_light_tails_keep_their_shape_and_heavy_ones_are_drawn_in(unit):
+    generator = torch.Generator().manual_seed(0)
+    even, bell = torch.linspace(0, 1, 1000).double(), torch.randn(1000, generator=generator)
+    x = torch.stack([even, (4 * bell).double().exp()], 1) * unit
+    head = SHMHead().fit(x, bell[:, None], (even > 0.5) ^ (bell > 0))
+    z = state.from_tensors(head._fit_tensors(), ["logit"], False)[1].gates.geometry(x)
+    assert torch.corrcoef(torch.stack([z[:, 1], bell.double()]))[0, 1] > 0.95
+    if unit == 1:
+        assert torch.corrcoef(torch.stack([z[:, 0], even]))[0, 1] > 1 - 1e-9
