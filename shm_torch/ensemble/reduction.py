@@ -58,4 +58,6 @@ def _resample_last(values: Tensor, cells: int) -> Tensor:
     starts = torch.arange(size, dtype=values.dtype, device=values.device)[:, None]
     edges = torch.arange(cells + 1, dtype=values.dtype, device=values.device) * size / cells
     overlap = (torch.minimum(starts + 1, edges[1:]) - torch.maximum(starts, edges[:-1])).relu()
-    return (values @ (overlap / overlap.sum(0))).to(values.dtype)
+    # As one matrix, since torch 2.6 cannot export a batched product with any number of rows.
+    means = values.flatten(0, -2) @ (overlap / overlap.sum(0))
+    return means.unflatten(0, values.shape[:-1]).to(values.dtype)

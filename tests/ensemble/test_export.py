@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:While compiling, we found certai
 def small(head, columns, features):
     x, labels = points(max(columns, 2))
     models = {name: network("cpu", 3, 4, columns, seed=len(name)) for name in ("a", "bb")}
-    forms = {"module": network("cpu", 3, 2).float(), "function": lambda x: x[:, :2].sin()}
+    forms = {"module": network("cpu", 3, 2).float(), "function": lambda x: x.diff().sin()}
     ensemble = SHMEnsemble(models, head_of(head), gate_features=forms.get(features, features))
     return ensemble.float().fit(x.float(), labels), x.float()
 

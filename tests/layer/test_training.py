@@ -139,7 +139,7 @@ def test_export_an_ensemble():
     x, _, _ = make_data("cpu")
     ensemble = SHMEnsemble([network("cpu", 3, 4, 3)], gate_features="model0.1").fit(x, x.argmax(1))
     exported = torch.export.export(
-        ensemble, (x[:9],), dynamic_shapes=({0: torch.export.Dim("rows")},)
+        ensemble, (x[:9],), dynamic_shapes=({0: torch.export.Dim("rows")},), strict=False
     )
     close(exported.module()(x), ensemble(x))
 
