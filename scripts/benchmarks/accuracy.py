@@ -23,7 +23,6 @@ from joblib import Parallel, delayed
 from sklearn.metrics import log_loss, roc_auc_score
 
 from shm_torch import SHMClassifier, SHMHead, SupportingHyperplaneLayer
-from shm_torch.head.candidates import SETTINGS
 
 SUITES = [*datasets.SUITES, "networks", "frames"]
 MOST_AUC_CLASSES = 20
@@ -85,7 +84,8 @@ def predictions(trial: Trial, train: Rows, test: Rows, device: str) -> dict[str,
     found = {OURS: ours(train, test, device)}
     no_gate, weights_only, offset_only = ABLATIONS
     found[no_gate] = ours(train, test, device, gate_strength=0)
-    with mock.patch.dict(SETTINGS, offset=[]):  # no option asks for all gates but one
+    # No option asks for all gates but one. The dict is named, as a worker would get a mere copy.
+    with mock.patch.dict("shm_torch.head.candidates.SETTINGS", offset=[]):
         found[weights_only] = ours(train, test, device)
     # Beyond 30 classes the default search has no offset, so neither has its ablation.
     has_offset = train.proba.shape[2] <= 30

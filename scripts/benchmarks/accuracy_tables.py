@@ -86,12 +86,9 @@ def networks(results: pd.DataFrame) -> None:
     rows = []
     for (_, count, pool), row in by_data(results, "accuracy").iterrows():
         ours, peers = row[OURS], row.drop(OURS)
-        gains = (
-            f"{ours - row['Mean']:+.2f}",
-            f"{ours - peers.max():+.2f} ({peers.idxmax().lower()})",
-        )
-        rows.append([f"{pool}, {int(count):,}", f"{ours:.2f}", *gains])
-    show(["Pool, rows", "SHM", "vs the mean", "vs best peer"], rows)
+        gains = f"{ours - row['Mean']:+.2f}", f"{ours - peers.max():+.2f}"
+        rows.append([f"{pool}, {int(count):,}", f"{ours:.2f}", *gains, peers.idxmax()])
+    show(["Pool, rows", "SHM", "vs the mean", "vs best peer", "Best peer"], rows)
 
 
 def frames(results: pd.DataFrame) -> None:
