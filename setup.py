@@ -13,7 +13,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError
 
 FOLDER = Path("shm_torch/solvers/compiled")
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden", "-pthread"]
+FLAGS = ["-std=c++17", "-g0", "-fvisibility=hidden", "-pthread"]
+FLAGS += ["-O3", "-funroll-loops", "-fno-math-errno"]
 MORE_FLAGS = os.environ.get("SHM_TORCH_BUILD_FLAGS", "").split()  # for scripts/sanitize
 INSTRUCTION_SETS = {"portable": []}
 if sysconfig.get_platform().endswith(("x86_64", "universal2")):

@@ -38,7 +38,9 @@ def solve(tasks: Tasks, g: Tensor, measure: Measure, options: Options, plan: Pla
     upper = _bounds(tasks.C[..., None], tasks.weight, options).where(present, 0)
     signs = tasks.signs * present
     box = Box(flat(signs), flat(upper), options.fit_bias, plan.solver, measure.shards)
-    g = flat(g * present[..., None, :])
+    if not (g.is_cpu and present.all()):  # elsewhere, asking would cost a host sync
+        g = g * present[..., None, :]
+    g = flat(g)
 
     support = gamma = None
     if options.linear and plan.form == "exact":

@@ -49,7 +49,8 @@ def standardise(x: Tensor, measure: Measure) -> tuple[Tensor, Tensor, Tensor]:
     """z = (x - centre) * scale, with its centre and scale. A constant column has a scale of 0."""
     centre = measure.mean(x)
     centred = x - centre
-    variance = measure.mean_square(centred) - measure.mean(centred).square()
+    rounding = measure.mean(centred.detach()).detach()  # of the centre; exactly, it is always 0
+    variance = measure.mean_square(centred) - rounding.square()
     varies = variance > (16 * torch.finfo(x.dtype).eps * centre).square() + 1e-200
     scale = variance.where(varies, 1).rsqrt() * varies
     return centred * scale, centre, scale

@@ -62,12 +62,11 @@ class OfKronecker:
 
     def gradients(self, tensors: Tensors, point: Point, adjoint: Point) -> Tensors:
         (left, right), (w, alpha), (u, v) = tensors, point, adjoint
-        U, W = (t[:, :-1].reshape(len(t), left.shape[1], -1) for t in (u, w))
-        alpha, v = alpha[:, None], v[:, None]
-        return (
-            torch.addcmul(torch.bmm(U, right) * alpha, torch.bmm(W, right), v),
-            torch.addcmul(torch.bmm(U.mT, left) * alpha, torch.bmm(W.mT, left), v),
-        )
+        matrices = torch.cat([t[:, :-1].reshape(len(t), left.shape[1], -1) for t in (u, w)], 2)
+        weights = torch.stack([alpha, v], 1)[:, :, None]  # (B, 2, 1, N): of u's term and of w's
+        by_left = torch.bmm(matrices, (weights * right[:, None]).flatten(1, 2))
+        by_right = (torch.bmm(matrices.mT, left).unflatten(1, (2, -1)) * weights).sum(1)
+        return by_left, by_right
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@
 #include "interior_point.hpp"
 #include "polish.hpp"
 
-constexpr double FIRST_GAP = 1e-6;  // the relative gap at which most tasks' active set shows
+constexpr double FIRST_GAP = 1e-5;  // the relative gap at which most tasks' active set shows
 constexpr double LAST_GAP = 1e-13;
 constexpr int POLISH_ROUNDS = 4;
 

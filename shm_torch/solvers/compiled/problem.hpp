@@ -5,7 +5,8 @@
 
 #include "lanes.hpp"
 
-constexpr int TILE = 3;    // a tile of sums and its operands fit in 16 registers
+// A tile of sums and its operands fit in the registers: 32 under AVX-512, and otherwise 16.
+constexpr int TILE = LANES == 8 ? 4 : 3;
 constexpr int BLOCK = 96;  // this many rows of a tile's columns stay in the first-level cache
 
 struct Problem {
