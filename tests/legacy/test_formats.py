@@ -16,7 +16,6 @@ from shm_torch.estimators.encoding import GateEncoder
 from shm_torch.saving import FORMAT
 
 FOLDERS = [ROOT / f"tests/saved/format{version}" for version in range(1, FORMAT + 1)]
-FOLDERS = [folder for folder in FOLDERS if folder.exists()]
 
 
 @pytest.mark.parametrize("name", ["linear", "paper", "rbf", "module", "ensemble"])

@@ -13,8 +13,13 @@ from estimator_cases import write_estimators
 from safetensors.torch import load_file, save_file
 from torch import nn
 
-from shm_torch import SHMClassifier, SHMEnsemble, SHMStackingClassifier, SupportingHyperplaneLayer
-from shm_torch.head import SHMHead
+from shm_torch import (
+    SHMClassifier,
+    SHMEnsemble,
+    SHMHead,
+    SHMStackingClassifier,
+    SupportingHyperplaneLayer,
+)
 from shm_torch.saving import FORMAT
 
 
