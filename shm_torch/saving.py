@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .errors import StateError
 
@@ -34,7 +35,8 @@ def check_shapes(own: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
     for key in own.keys() & saved.keys():
         if key.endswith(HEADER):
             continue
-        if type(own[key]) is Tensor and own[key].shape != saved[key].shape:
+        sized = isinstance(own[key], Tensor) and not is_lazy(own[key])
+        if sized and own[key].shape != saved[key].shape:
             raise StateError(
                 f"{key} was saved with shape {tuple(saved[key].shape)}, but has shape "
                 f"{tuple(own[key].shape)} here. Build the module as it was when saved."

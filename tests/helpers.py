@@ -1,5 +1,6 @@
 """Seeded data, and reference answers that share no code with the library."""
 
+import copy
 import io
 import os
 import subprocess
@@ -88,13 +89,20 @@ def run_python(*arguments, cwd=ROOT, timeout=170, env=None):
     return done
 
 
+def writable(state):
+    """The stand-in GPU's tensors have no memory of their own to write."""
+    state = copy.copy(state)
+    state.update({key: t.cpu() for key, t in state.items() if type(t) is not torch.Tensor})
+    return state
+
+
 def through_torch(state):
     file = io.BytesIO()
-    torch.save(state, file)
+    torch.save(writable(state), file)
     file.seek(0)
     return torch.load(file, weights_only=True)
 
 
 def through_safetensors(state):
     with torch.device("cpu"):  # safetensors makes its tensors on the default device
-        return load(save(state))
+        return load(save(writable(state)))

@@ -155,7 +155,7 @@ def pytest_configure():
 
 
 def pytest_collection_modifyitems(items):
-    """The stand-in cannot follow a test into other threads, or into a file."""
+    """The stand-in cannot follow a test into other threads, or under autocast."""
     takers = [item for item in items if "device" in item.fixturenames]
     items[:] = [item for item in takers if not item.get_closest_marker("real_device")]
 

@@ -83,6 +83,7 @@ def test_a_refit_keeps_the_optimisers_parameters(device):
     assert [id(p) for p in layer.parameters()] == [id(p) for p in held] and len(held) == 3
 
 
+@pytest.mark.real_device
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_autocast(device, solver, dtype):
     x, y, d = (t.to(dtype) for t in make_data(device))
