@@ -201,7 +201,7 @@ def test_a_frame_of_numbers_serves_code_for_frames_and_code_for_tensors():
     ensemble = SHMEnsemble([lambda x: x[:, :3], model]).fit(x, labels)
     expected = ensemble(x)
     close(ensemble(frame), expected, 0)
-    close(ensemble.fit(frame.assign(labels=labels))(frame), expected)
+    close(ensemble.fit(frame.assign(labels=labels.numpy()))(frame), expected)
     close(ensemble(x.tolist()), expected)
     by_name = SHMEnsemble([lambda frame: frame[[0, 1, 2]], model]).fit(frame, labels)
     close(by_name(frame), expected)
