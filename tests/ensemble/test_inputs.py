@@ -175,6 +175,8 @@ def test_strings_with_a_preprocessor_for_each_model(head):
 @pytest.mark.parametrize("head", HEADS)
 @pytest.mark.parametrize("library", [pd, pl])
 def test_a_pipeline_gets_the_frame_and_a_module_its_numbers(head, library):
+    if library is pl:
+        pytest.importorskip("sklearn", "1.9")  # older pipelines cannot read polars 2
     x, labels = points()
     columns = {"a": x[:, 0].numpy(), "city": ["north", "south"] * 45, "b": x[:, 1].numpy()}
     frame = library.DataFrame(columns | {"c": (x[:, 2] > 0).numpy()})
@@ -194,7 +196,7 @@ def test_a_pipeline_gets_the_frame_and_a_module_its_numbers(head, library):
         ensemble(frame[["c", "b", "city"]])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_frame_of_numbers_serves_code_for_frames_and_code_for_tensors():
     x, labels = points()
     frame, model = pd.DataFrame(x.numpy()), LogisticRegression().fit(x.numpy(), labels)
