@@ -196,7 +196,8 @@ def test_a_pipeline_gets_the_frame_and_a_module_its_numbers(head, library):
         ensemble(frame[["c", "b", "city"]])
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+# The exception is for the way in which scikit-learn 1.6 calls SciPy.
+@pytest.mark.filterwarnings("error", "ignore:.*options of the L-BFGS-B:DeprecationWarning")
 def test_a_frame_of_numbers_serves_code_for_frames_and_code_for_tensors():
     x, labels = points()
     frame, model = pd.DataFrame(x.numpy()), LogisticRegression().fit(x.numpy(), labels)
