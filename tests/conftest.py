@@ -1,4 +1,5 @@
 import os
+import runpy
 import sys
 from contextlib import nullcontext
 
@@ -57,3 +58,17 @@ def solver(request):
 def without_qpth(monkeypatch):
     monkeypatch.setitem(sys.modules, "qpth", None)
     monkeypatch.setitem(sys.modules, "qpth.qp", None)
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys, tmp_path):
+    """Runs a script in this process, on the CPU and in `tmp_path`, and returns what it prints."""
+
+    def run(script, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [script.name, "--device", "cpu", *map(str, arguments)])
+        with torch.random.fork_rng([]):
+            runpy.run_path(str(script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run

@@ -1,27 +1,17 @@
 """Each example, at a small size. They run in this process, which has torch loaded already."""
 
 import re
-import runpy
-import sys
 
 import matplotlib
 import pytest
-import torch
 from helpers import ROOT
 
 matplotlib.use("Agg")
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    def run(name, *arguments):
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [name, "--device", "cpu", *map(str, arguments)])
-        with torch.random.fork_rng([]):
-            runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-        return capsys.readouterr().out
-
-    return run
+def run(run_example):
+    return lambda name, *arguments: run_example(ROOT / "examples" / name, *arguments)
 
 
 def percent(output, label):

@@ -1,12 +1,9 @@
 """The manual's code and the examples of an earlier release run unchanged."""
 
-import runpy
 import subprocess
-import sys
 
 import matplotlib
 import pytest
-import torch
 from helpers import ROOT
 from manual import run_blocks
 
@@ -40,12 +37,8 @@ def test_the_manual(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_the_examples(name, tmp_path, monkeypatch, capsys):
+def test_the_examples(name, tmp_path, run_example):
     arguments, expected = EXAMPLES[name]
     script = tmp_path / f"{name}.py"
     script.write_text(released(f"examples/{name}.py"))
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name, "--device", "cpu", *arguments.split()])
-    with torch.random.fork_rng([]):
-        runpy.run_path(str(script), run_name="__main__")
-    assert expected in capsys.readouterr().out
+    assert expected in run_example(script, *arguments.split())
