@@ -7,10 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .errors import StateError
 from .optimisers import expect_optimiser
 from .saving import FORMAT, HEADER, check_format, check_shapes, read_header, write_header
+from .tracing import inference_mode, ordinary
 
 _BUFFERS = "fitted."  # what the keys of a fit's buffers start with
 _NOT_FACTS = ("format", "options", "buffers", "fitted")  # the header's own entries
@@ -27,6 +29,7 @@ class FittedModule(nn.Module):
     A subclass names its parameters, defines `_saved_options`, and ends its `fit` with `_store_fit`.
     It reads the result from `_fit_tensors()` and `_fit_facts`. The tensors that are no parameters
     are the buffers of the submodule `fitted`, and their names may differ from fit to fit.
+    None of them is ever an inference tensor, whatever the mode in which they arrive.
     """
 
     _PARAMETERS: ClassVar[tuple[str, ...]] = ()
@@ -79,7 +82,7 @@ class FittedModule(nn.Module):
                     f"{name} is computed, so a new fit cannot be stored in it. Remove its "
                     "parametrisation or pruning first."
                 )
-        with torch.inference_mode(False), torch.no_grad():
+        with inference_mode(False):
             copies = {
                 name: tensor.detach().clone(memory_format=torch.contiguous_format)
                 for name, tensor in tensors.items()
@@ -135,7 +138,7 @@ class FittedModule(nn.Module):
         self._fit_facts: dict[str, Any] = {}
         self.fitted = self._holder({})
         for name in self._PARAMETERS:
-            empty = torch.empty(0, dtype=torch.float64, device=self._place.device)
+            empty = ordinary(torch.empty(0, dtype=torch.float64, device=self._place.device))
             held = getattr(self, name)
             if not self._RESERVE_PARAMETERS:
                 setattr(self, name, None)
@@ -160,10 +163,12 @@ class FittedModule(nn.Module):
         exact = {id(tensor) for tensor in tensors}
 
         def convert(tensor: Tensor) -> Tensor:
-            converted = fn(tensor)
-            if id(tensor) in exact and not _holds_exactly(converted.dtype, tensor.dtype):
-                return tensor.to(converted.device)
-            return converted
+            # torch sets a parameter's `data` to the result, which breaks it if their kinds differ.
+            with inference_mode(not is_lazy(tensor) and tensor.is_inference()):
+                converted = fn(tensor)
+                if id(tensor) in exact and not _holds_exactly(converted.dtype, tensor.dtype):
+                    return tensor.to(converted.device)
+                return converted
 
         super()._apply(convert, recurse)
         if recurse:
@@ -205,8 +210,11 @@ class FittedModule(nn.Module):
     ) -> None:
         """Take on the saved fit's shapes and dtypes, and let torch load into them."""
         fit = self._saved_fit(state_dict, prefix)
+        assign = local_metadata.get("assign_to_params_buffers", False)
+        if assign:  # torch will install these very tensors
+            own = [key for key in state_dict if self._is_of_fit(key, prefix)]
+            state_dict.update({key: ordinary(state_dict[key]) for key in own})
         if fit is not None and fit.tensors:
-            assign = local_metadata.get("assign_to_params_buffers", False)
             device = None if assign else device_of(self)
             self._store_fit({name: t.to(device) for name, t in fit.tensors.items()}, fit.facts)
             for name in self._rank_local():
@@ -222,6 +230,10 @@ class FittedModule(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state["_format"])
         super().__setstate__(state)
+        # It may have been copied or unpickled under inference mode.
+        for module in self, self.fitted:
+            for table in module._parameters, module._buffers, vars(module):
+                table.update({k: ordinary(t) for k, t in table.items() if isinstance(t, Tensor)})
 
     # Reading a state. None of this changes the module.
 
@@ -237,12 +249,12 @@ class FittedModule(nn.Module):
 
     def _lasting_state(self, prefix: str) -> dict[str, Any]:
         """The entries whose names and shapes no fit changes."""
-        of_fit = {prefix + name for name in (*self._PARAMETERS, HEADER)}
-        return {
-            key: value
-            for key, value in self.state_dict(prefix=prefix).items()
-            if key not in of_fit and not key.startswith(prefix + _BUFFERS)
-        }
+        state = self.state_dict(prefix=prefix)
+        return {key: value for key, value in state.items() if not self._is_of_fit(key, prefix)}
+
+    def _is_of_fit(self, key: str, prefix: str) -> bool:
+        own = [prefix + name for name in (*self._PARAMETERS, HEADER)]
+        return key in own or key.startswith(prefix + _BUFFERS)
 
     def _saved_fit(self, saved: Mapping[str, Any], prefix: str) -> Fit | None:
         """The state's fit, without tensors if it was saved unfitted. None for a partial state,

@@ -1,11 +1,12 @@
 """What is following a call: a compiler, autocast, autograd, or a transform of `torch.func`."""
 
 import inspect
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 
@@ -28,6 +29,23 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if device.type != "meta" and (in_graph() or torch.is_autocast_enabled(device.type)):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+@contextmanager
+def inference_mode(mode: bool) -> Iterator[None]:
+    """As torch's, which records gradients when it is turned off. This one never does."""
+    with torch.inference_mode(mode), torch.no_grad():
+        yield
+
+
+def ordinary(tensor: Tensor) -> Tensor:
+    """The tensor or parameter, copied if it was made under inference mode. Outside that mode, such
+    a one can neither be changed in place nor take part in a gradient."""
+    if not tensor.is_inference():
+        return tensor
+    with inference_mode(False):
+        copy = tensor.clone()
+        return nn.Parameter(copy, tensor.requires_grad) if type(tensor) is nn.Parameter else copy
 
 
 def readable(*tensors: Tensor) -> bool:
