@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from .constants import Constants, rebuilt, with_dtypes
 from .errors import StateError
-from .optimisers import expect_optimiser
+from .optimisers import expect_training
 from .saving import FORMAT, HEADER, check_format, check_shapes, read_header, write_header
 from .tracing import inference_mode, ordinary
 
 _BUFFERS = "fitted."  # what the keys of a fit's buffers start with
-_NOT_FACTS = ("format", "options", "buffers", "fitted")  # the header's own entries
+_NOT_FACTS = ("format", "options", "buffers", "dtypes", "fitted")  # the header's own entries
 
 
 class Fit(NamedTuple):
@@ -28,14 +29,13 @@ class FittedModule(nn.Module):
 
     A subclass names its parameters, defines `_saved_options`, and ends its `fit` with `_store_fit`.
     It reads the result from `_fit_tensors()` and `_fit_facts`. The tensors that are no parameters
-    are the buffers of the submodule `fitted`, and their names may differ from fit to fit.
+    are the `Constants` in `fitted`, and their names may differ from fit to fit.
     None of them is ever an inference tensor, whatever the mode in which they arrive.
     """
 
     _PARAMETERS: ClassVar[tuple[str, ...]] = ()
-    # Tensors that differ between ranks. They are saved and moved like buffers, but are not
-    # registered as such: DistributedDataParallel would overwrite them with rank 0's.
-    _RANK_LOCAL: ClassVar[tuple[str, ...]] = ()
+    # Tensors that no wrapper may touch: those that differ between ranks, and ids of any size.
+    _UNREGISTERED: ClassVar[tuple[str, ...]] = ()
     # Whether the parameters exist before a fit, empty, so that an optimiser built then trains
     # them. That does not suit a module that is used unfitted: they would never get a gradient,
     # which `autograd.grad` and DistributedDataParallel refuse. It has None, and a warning, instead.
@@ -67,12 +67,11 @@ class FittedModule(nn.Module):
 
     def _exact_tensors(self) -> Iterator[Tensor]:
         """What a cast must not round, because large terms of a fit cancel."""
-        return chain(self.parameters(), self.buffers(), self._rank_local().values())
+        return chain(self.parameters(), self.buffers(), self.fitted.held().values())
 
     def _fit_tensors(self) -> dict[str, Tensor]:
         """The stored fit, with the parameters' current values."""
-        tensors = {name: getattr(self.fitted, name) for name in self._buffer_names}
-        return {**tensors, **{name: getattr(self, name) for name in self._PARAMETERS}}
+        return {**self.fitted.read(), **{name: getattr(self, name) for name in self._PARAMETERS}}
 
     def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
         """Replace the fit with a copy of this one, wholly or not at all."""
@@ -82,6 +81,7 @@ class FittedModule(nn.Module):
                     f"{name} is computed, so a new fit cannot be stored in it. Remove its "
                     "parametrisation or pruning first."
                 )
+        shapes = self._parameter_shapes()
         with inference_mode(False):
             copies = {
                 name: tensor.detach().clone(memory_format=torch.contiguous_format)
@@ -90,8 +90,7 @@ class FittedModule(nn.Module):
             parameters = {name: copies.pop(name) for name in self._PARAMETERS}
             place = torch.empty(0, device=next(iter(tensors.values())).device)
             rest = {
-                "fitted": self._holder(copies),
-                "_buffer_names": sorted(copies),
+                "fitted": Constants(copies, self._UNREGISTERED).train(self.training),
                 "_fit_facts": json.loads(json.dumps(dict(facts))),  # as a load would give them
                 "_place": self._place if place.is_meta else place,
                 "_is_fitted": True,
@@ -101,17 +100,13 @@ class FittedModule(nn.Module):
             except BaseException:  # an interrupt: finish, so that no mix of two fits remains
                 self._install(parameters, rest)
                 raise
+        if self._parameter_shapes() != shapes:
+            expect_training(self, self._PARAMETERS)
 
     # Storing.
 
-    def _holder(self, tensors: Mapping[str, Tensor]) -> nn.Module:
-        holder = nn.Module().train(self.training)
-        for name in sorted(tensors):
-            if name in self._RANK_LOCAL:
-                setattr(holder, name, tensors[name])
-            else:
-                holder.register_buffer(name, tensors[name])
-        return holder
+    def _parameter_shapes(self) -> list[tuple[torch.Size, torch.device]]:
+        return [(each.shape, each.device) for each in self.parameters(recurse=False)]
 
     def _install(self, parameters: dict[str, Tensor], attributes: dict[str, Any]) -> None:
         for name, value in parameters.items():
@@ -130,13 +125,11 @@ class FittedModule(nn.Module):
         else:
             trainable = held.requires_grad
         setattr(self, name, nn.Parameter(value, trainable))
-        expect_optimiser(self, self._PARAMETERS)
 
     def _clear_fit(self) -> None:
         self._is_fitted = False
-        self._buffer_names: list[str] = []
         self._fit_facts: dict[str, Any] = {}
-        self.fitted = self._holder({})
+        self.fitted = Constants({}).train(self.training)
         for name in self._PARAMETERS:
             empty = ordinary(torch.empty(0, dtype=torch.float64, device=self._place.device))
             held = getattr(self, name)
@@ -145,10 +138,6 @@ class FittedModule(nn.Module):
             elif held is None or held.numel():
                 trainable = self._learns(name) if held is None else held.requires_grad
                 setattr(self, name, nn.Parameter(empty, trainable))
-
-    def _rank_local(self) -> dict[str, Tensor]:
-        names = [name for name in self._RANK_LOCAL if name in self._buffer_names]
-        return {name: getattr(self.fitted, name) for name in names}
 
     # What `nn.Module` lets a subclass override.
 
@@ -171,25 +160,17 @@ class FittedModule(nn.Module):
                 return converted
 
         super()._apply(convert, recurse)
-        if recurse:
-            for name, tensor in self._rank_local().items():
-                setattr(self.fitted, name, convert(tensor))
         place = fn(self._place)
         if not place.is_meta:  # nothing can be moved from there
             self._place = place
         return self
 
     def get_extra_state(self) -> Tensor:
-        own = {"buffers": self._buffer_names, "fitted": self.is_fitted}
+        own = {"buffers": self.fitted.names, "dtypes": self.fitted.dtypes, "fitted": self.is_fitted}
         return write_header(self._saved_options(), **self._fit_facts, **own)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: the header is read before anything is loaded."""
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in self._rank_local().items():
-            destination[prefix + _BUFFERS + name] = tensor
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -217,8 +198,6 @@ class FittedModule(nn.Module):
         if fit is not None and fit.tensors:
             device = None if assign else device_of(self)
             self._store_fit({name: t.to(device) for name, t in fit.tensors.items()}, fit.facts)
-            for name in self._rank_local():
-                del state_dict[prefix + _BUFFERS + name]  # from torch's copy of the state
         elif fit is not None:
             self._clear_fit()
         elif not self.is_fitted and prefix + HEADER in state_dict:
@@ -230,10 +209,12 @@ class FittedModule(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state["_format"])
         super().__setstate__(state)
-        # It may have been copied or unpickled under inference mode.
-        for module in self, self.fitted:
-            for table in module._parameters, module._buffers, vars(module):
-                table.update({k: ordinary(t) for k, t in table.items() if isinstance(t, Tensor)})
+        own = chain(self.named_parameters(recurse=False), self.named_buffers(recurse=False))
+        for name, tensor in list(own):
+            if tensor.is_inference():  # it was copied or unpickled under that mode
+                setattr(self, name, ordinary(tensor))
+        self.fitted = rebuilt(self.fitted, self._UNREGISTERED)
+        vars(self).pop("_buffer_names", None)  # of format 2
 
     # Reading a state. None of this changes the module.
 
@@ -275,7 +256,8 @@ class FittedModule(nn.Module):
                 "of a fit's entries, or none."
             )
         facts = {name: value for name, value in header.items() if name not in _NOT_FACTS}
-        return Fit({name: saved[key] for name, key in keys.items()}, facts)
+        tensors = {name: saved[key] for name, key in keys.items()}
+        return Fit(with_dtypes(tensors, header.get("dtypes", {})), facts)
 
     def _check_keys(self, saved: Mapping[str, Any]) -> None:
         """torch reports wrong keys only after it has loaded the others."""
@@ -299,7 +281,7 @@ def check_state(module: FittedModule, saved: Mapping[str, Any], prefix: str) -> 
 def device_of(module: FittedModule) -> torch.device:
     """Where the fit is, or before a fit, where `.to()` has sent the module."""
     if module.is_fitted:
-        return next(iter(module._fit_tensors().values())).device
+        return next(chain(module.fitted.held().values(), module.parameters())).device
     return module._place.device
 
 

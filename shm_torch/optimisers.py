@@ -1,33 +1,61 @@
-"""Warn when an optimiser steps without the parameters that a fit made after it was built."""
+"""Optimisers and wrappers that were built before a fit gave the parameters their shapes."""
 
 import gc
 import threading
 import warnings
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import nn
-from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Adagrad, Optimizer
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
+from torch.optim.swa_utils import AveragedModel
 
 from .tracing import in_graph
+
+T = TypeVar("T")
 
 _LOCK = threading.Lock()
 _waiting: WeakKeyDictionary[nn.Module, Sequence[str]] = WeakKeyDictionary()
 
 
-def expect_optimiser(module: nn.Module, names: Sequence[str]) -> None:
-    """At the first step after these new parameters get a gradient, see that they are trained."""
+def expect_training(module: nn.Module, names: Sequence[str]) -> None:
+    """These parameters are new, or have new shapes. Warn of whatever will miss that: of a wrapper
+    now, and of the rest at the first step after they get a gradient."""
     with _LOCK:
         _watch_steps()
         _waiting[module] = names
+    learns = any(getattr(module, name).requires_grad for name in names)
+    if learns and _is_distributed(module):
+        warnings.warn(
+            f"This {type(module).__name__} was wrapped in DistributedDataParallel before it got "
+            "this fit, so the wrapper cannot train it. Fit or load first, and wrap afterwards. In "
+            "Lightning, fit before trainer.fit() or in setup(), and not in on_fit_start().",
+            stacklevel=2,
+        )
 
 
 @cache
 def _watch_steps() -> None:
+    register_optimizer_step_pre_hook(_before_step)
     register_optimizer_step_post_hook(_after_step)
+
+
+def _before_step(optimiser: Optimizer, *_: Any) -> None:
+    """Adagrad alone sizes its state when it is built, when a head's parameters may be empty."""
+    if not isinstance(optimiser, Adagrad):
+        return
+    start = optimiser.defaults["initial_accumulator_value"]
+    for parameter, state in optimiser.state.items():
+        if "sum" in state and state["sum"].numel() == 0 < parameter.numel():
+            state["sum"] = torch.full_like(parameter, start)
 
 
 def _after_step(optimiser: Optimizer, *_: Any) -> None:
@@ -50,6 +78,13 @@ def _after_step(optimiser: Optimizer, *_: Any) -> None:
                 "requires_grad_(False) on them.",
                 stacklevel=3,
             )
+        if _is_averaged_unfitted(module):
+            warnings.warn(
+                f"An AveragedModel holds a {type(module).__name__} that was copied before its fit, "
+                "and so cannot be averaged. Fit or load first. In Lightning, fit before "
+                "trainer.fit(): the averaging callbacks copy the model before setup().",
+                stacklevel=3,
+            )
 
 
 def _left_out(parameters: dict[str, nn.Parameter], stepping: Optimizer) -> list[str]:
@@ -61,6 +96,21 @@ def _left_out(parameters: dict[str, nn.Parameter], stepping: Optimizer) -> list[
 
     if not without([stepping]):
         return []
-    # Another optimiser may be in charge of them. torch keeps no list of those that exist.
-    found = [item for item in gc.get_objects() if issubclass(type(item), Optimizer)]
-    return without([item for item in found if hasattr(item, "param_groups")])
+    return without(_living(Optimizer, "param_groups"))  # another may be in charge of them
+
+
+def _is_distributed(module: nn.Module) -> bool:
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return False
+    return any(module in each.modules() for each in _living(DistributedDataParallel, "module"))
+
+
+def _is_averaged_unfitted(module: nn.Module) -> bool:
+    copies = (part for each in _living(AveragedModel, "module") for part in each.modules())
+    return any(type(copy) is type(module) and not copy.is_fitted for copy in copies)
+
+
+def _living(kind: type[T], attribute: str) -> list[T]:
+    """The instances that are built as far as this attribute. torch keeps no list of them."""
+    found = [item for item in gc.get_objects() if issubclass(type(item), kind)]
+    return [item for item in found if hasattr(item, attribute)]

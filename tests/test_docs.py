@@ -97,5 +97,5 @@ def test_no_folder_uses_anothers_private_names():
         if re.match("_[a-zA-Z]", name)
     }
     named_by_old_pickles = {("legacy", "_load_header"), ("legacy", "_make_room")}
-    inherited = {("head", "_store_fit"), ("layer", "_holder")}  # from FittedModule
+    inherited = {("head", "_store_fit")}  # from FittedModule
     assert foreign == named_by_old_pickles | inherited

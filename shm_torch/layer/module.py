@@ -69,7 +69,7 @@ class SupportingHyperplaneLayer(FittedModule):
     b: nn.Parameter | None
 
     _PARAMETERS = ("W", "w0", "b")
-    _RANK_LOCAL = ("alpha",)
+    _UNREGISTERED = ("alpha",)  # each rank has its own rows'
     _RESERVE_PARAMETERS = False  # `solve` needs no fit
 
     def __init__(
@@ -251,6 +251,4 @@ def _upgrade_format_1(layer: SupportingHyperplaneLayer) -> None:
     device = layer._place.device
     del layer._place  # it was a buffer
     layer._place = torch.empty(0, device=device)
-    buffers = dict(layer.fitted.named_buffers(remove_duplicate=False))
-    layer.fitted, layer._buffer_names = layer._holder(buffers), sorted(buffers)
-    layer._is_fitted, layer._requires_grad, layer._format = bool(buffers), True, FORMAT
+    layer._is_fitted, layer._requires_grad, layer._format = bool(layer.fitted.names), True, FORMAT
