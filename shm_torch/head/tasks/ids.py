@@ -1,0 +1,121 @@
+"""Task ids: check them, number them in a fit, and find them again afterwards."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tracing import in_graph
+
+NO_TASK = -(2**63)  # stands for None among integer ids
+
+Ids: TypeAlias = Tensor | np.ndarray
+
+
+def as_task_ids(tasks: Any, name: str = "tasks", *, allow_none: bool = False) -> Ids:
+    """Checked ids in the shape of `tasks`: an int64 tensor, or for text an array of objects.
+
+    A head takes either, and any selection of their rows. `name` is for messages. A fit needs an id
+    for every row; with `allow_none`, None marks a row of no task.
+
+    Example:
+        >>> as_task_ids([7, 3]), as_task_ids(["Oslo", None], allow_none=True)
+        (tensor([7, 3]), array(['Oslo', None], dtype=object))
+    """
+    if isinstance(tasks, Tensor):
+        if tasks.is_floating_point() or tasks.is_complex():
+            raise _not_ids(name, tasks.dtype)
+        return tasks.long()
+    # From a plain list NumPy would turn a stray number or NaN into text.
+    values = np.asarray(tasks, dtype=None if hasattr(tasks, "dtype") else object)
+    if values.dtype.kind in "iub":
+        return torch.from_numpy(values.astype(np.int64))
+    if values.dtype.kind in "mM":  # as objects, these may be integers
+        raise _not_ids(name, values.dtype)
+
+    ids = values.ravel().tolist()
+    kinds = set(map(type, ids)) - ({type(None)} if allow_none else set())
+    if kinds and all(issubclass(kind, str) for kind in kinds):
+        return values.astype(object)
+    if all(issubclass(kind, Integral | np.bool_) for kind in kinds):
+        numbers = [NO_TASK if each is None else int(each) for each in ids]
+        if numbers and not NO_TASK <= min(numbers) <= max(numbers) < -NO_TASK:
+            raise ValueError(f"{name} has integers beyond 64 bits. Pass them as text.")
+        return torch.tensor(numbers, dtype=torch.int64, device="cpu").reshape(values.shape)
+    for row, each in enumerate(ids):
+        if _is_gap(each) and not (allow_none and each is None):
+            way_out = "Pass None for a row of no task" if allow_none else "Give every row an id"
+            raise ValueError(f"{name} has a gap ({each!r}) at row {row}. {way_out}, or drop it.")
+    raise _not_ids(name, " and ".join(sorted(kind.__name__ for kind in kinds)))
+
+
+def task_codes(tasks: Any, name: str = "tasks") -> Tensor:
+    """Check the ids of a fit, and give each row its task's number, from 0 up."""
+    return Known.learn(as_task_ids(tasks, name))[1]
+
+
+@dataclass  # torch 2.6 cannot export a call of a frozen one
+class Known:
+    """The ids that a fit has seen, in ascending order: integers or names, never both."""
+
+    integers: Tensor | None
+    names: Sequence[str] | None
+
+    @classmethod
+    def learn(cls, ids: Ids) -> tuple["Known", Tensor]:
+        """The known ids, and each row's place among them."""
+        if isinstance(ids, Tensor):
+            integers, places = ids.unique(return_inverse=True)
+            return cls(integers, None), places
+        names = sorted(map(str.__str__, set(ids.flat)))
+        return cls(None, names), _find_names(names, ids)
+
+    def __len__(self) -> int:
+        return len(self.names or ()) if self.integers is None else self.integers.shape[0]
+
+    def find(self, ids: Ids, device: torch.device) -> Tensor:
+        """Each id's place, or for an unknown one the place after the last."""
+        if isinstance(ids, Tensor) and self.integers is not None:
+            return _find_integers(self.integers, ids.to(device))
+        if not isinstance(ids, Tensor) and self.names is not None:
+            return _find_names(self.names, ids).to(device)
+        if isinstance(ids, Tensor) and not in_graph() and (ids == NO_TASK).all():
+            return torch.full(ids.shape, len(self), device=device)
+        given, fitted = ("integers", "text") if self.integers is None else ("text", "integers")
+        raise ValueError(
+            f"The task ids are {given}, but the head was fitted on {fitted}, so none would be "
+            "found. Pass ids of the same type as in the fit."
+        )
+
+
+def _find_names(names: Sequence[str], ids: np.ndarray) -> Tensor:
+    place_of = dict(zip(names, range(len(names)), strict=True))
+    places = [place_of.get(each, len(names)) for each in ids.flat]
+    return torch.tensor(places, dtype=torch.int64, device="cpu").reshape(ids.shape)
+
+
+def _find_integers(known: Tensor, ids: Tensor) -> Tensor:
+    """By bisection, written out because ONNX has no `searchsorted`."""
+    count, place = int(known.shape[0]), torch.zeros_like(ids)
+    for power in reversed(range((count - 1).bit_length())):
+        further = (place + 2**power).clamp_max(count - 1)
+        place = further.where(known[further] <= ids, place)
+    return place.masked_fill(known[place] != ids, count)
+
+
+def _is_gap(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except (TypeError, ValueError, RuntimeError) as error:  # pandas' NA is neither true nor false
+        return isinstance(error, TypeError)
+
+
+def _not_ids(name: str, kind: Any) -> ValueError:
+    return ValueError(
+        f"{name} must hold only integers or only text, without gaps, but holds {kind}. Convert "
+        "the ids to one of the two. Floats are refused, as rounding can join two ids."
+    )
