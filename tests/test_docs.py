@@ -19,7 +19,7 @@ matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGE = ROOT.joinpath(shm_torch.__file__).parent
 OWN = ("self", "super()")  # through which a class reaches what its base gives it
-SLOW = {"pytorch.md": pytest.mark.slow}  # it imports transformers and Lightning
+SLOW = dict.fromkeys(["README.md", "pytorch.md", "training.md"], pytest.mark.slow)  # large imports
 
 
 @pytest.mark.parametrize(
@@ -97,5 +97,4 @@ def test_no_folder_uses_anothers_private_names():
         if re.match("_[a-zA-Z]", name)
     }
     named_by_old_pickles = {("legacy", "_load_header"), ("legacy", "_make_room")}
-    inherited = {("head", "_store_fit")}  # from FittedModule
-    assert foreign == named_by_old_pickles | inherited
+    assert foreign == named_by_old_pickles

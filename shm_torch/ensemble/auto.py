@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..explanation import Explanation
-from ..head import SHMHead, fit_head
+from ..head import SHMHead, Source
 from ..tracing import differentiated
 from . import gate, scores
 from .base_models import Pass, Pool
@@ -84,7 +84,8 @@ def collect(pool: Pool, batches: Iterable[Batch], request: Request) -> Rows:
 
 def fit(head: SHMHead, rows: Rows, names: list[str], verbose: bool = False) -> Schema:
     data = rows.x, rows.scores, rows.labels, rows.weight
-    fit_head(head, *data, rows.groups, rows.splits, verbose, kinds=rows.schema.kinds, names=names)
+    models = list(map(Source, names, rows.schema.kinds))
+    head.fit(*data, groups=rows.groups, splits=rows.splits, verbose=verbose, models=models)
     return rows.schema
 
 

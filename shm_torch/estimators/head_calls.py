@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..head import ColumnHead, SHMHead, fit_head
+from ..head import ColumnHead, SHMHead, Source
 from .folds import SEARCH_FOLDS, Folds, count_folds, is_count
 
 
@@ -45,16 +45,15 @@ def new_head(classifier: Any, rows: HeadRows, seed: int) -> SHMHead:
     def tensor(array: np.ndarray | None) -> Any:
         return None if array is None else torch.from_numpy(np.array(array)).to(classifier.device)
 
-    fit_head(
-        head,
+    models = [Source(name, None, rows.representative) for name in rows.names or ()] or None
+    head.fit(
         tensor(rows.x if gated else None),
         tensor(rows.scores),
         tensor(rows.labels),
         tensor(rows.weight),
         groups=None if rows.folds.splits else tensor(rows.folds.groups),
         splits=rows.folds.splits,
-        names=rows.names,
-        representative=rows.representative,
+        models=models,
     )
     return head.cpu()
 

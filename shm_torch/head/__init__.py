@@ -1,7 +1,13 @@
-"""SHMHead: one scale for outputs, candidates, folds, search and blend."""
+"""The heads, which tune themselves.
 
-from .copies import find_copies
-from .module import ColumnHead, SHMHead, fit_head
-from .scale import KINDS, infer_kind
+`base.py` takes a fit through its steps: `rows/` arranges the rows, `gates/` reads x, and for
+classes `search/` blends candidates into what `formula/` evaluates.
+"""
 
-__all__ = ["KINDS", "ColumnHead", "SHMHead", "find_copies", "fit_head", "infer_kind"]
+from .arguments import Source
+from .base import Head
+from .formula.scale import KINDS, infer_kind
+from .module import ColumnHead, SHMHead
+from .rows.copies import find_copies
+
+__all__ = ["KINDS", "ColumnHead", "Head", "SHMHead", "Source", "find_copies", "infer_kind"]

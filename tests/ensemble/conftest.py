@@ -2,18 +2,18 @@ from types import SimpleNamespace
 
 import pytest
 
-from shm_torch.ensemble import auto
+from shm_torch import SHMHead
 
 
 @pytest.fixture
 def given(monkeypatch):
     """What the "auto" head was last fitted on."""
-    found, fit = SimpleNamespace(), auto.fit_head
+    found, fit = SimpleNamespace(), SHMHead.fit
 
-    def spy(head, x, scores, labels, weight, groups, splits, *more, **options):
+    def spy(head, x, scores, labels, weight=None, *, groups=None, splits=None, **options):
         vars(found).update(x=x, scores=scores, labels=labels, weight=weight)
         vars(found).update(groups=groups, splits=splits)
-        fit(head, x, scores, labels, weight, groups, splits, *more, **options)
+        return fit(head, x, scores, labels, weight, groups=groups, splits=splits, **options)
 
-    monkeypatch.setattr(auto, "fit_head", spy)
+    monkeypatch.setattr(SHMHead, "fit", spy)
     return found

@@ -6,7 +6,7 @@ from heads import classes, experts, log_loss
 from sklearn.linear_model import LogisticRegression
 
 from shm_torch import SHMHead
-from shm_torch.head import fit_head
+from shm_torch.head import Source
 
 
 @pytest.mark.parametrize("count", [2, 5, 60])
@@ -70,7 +70,7 @@ def test_representative_rows_teach_that_a_class_is_rare():
     x, scores, labels = classes(1500, 3, 0.8)
     rows = (labels != 1) | ((labels == 1).cumsum(0) <= 12)
     head, usual = SHMHead(), SHMHead().fit(x[rows], scores[rows], labels[rows])
-    fit_head(head, x[rows], scores[rows], labels[rows], representative=True)
+    head.fit(x[rows], scores[rows], labels[rows], models=[Source(n, None, True) for n in "abc"])
     mass = [h.predict_proba(x[rows], scores[rows])[:, 1].mean() for h in (head, usual)]
     assert 0.006 < mass[0] < 0.03 and mass[1] > 0.1  # 1.2% of the rows have that class
 

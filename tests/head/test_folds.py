@@ -15,7 +15,8 @@ from sklearn.model_selection import (
 )
 
 from shm_torch import SHMHead
-from shm_torch.head import find_copies, folds, rows
+from shm_torch.head import find_copies
+from shm_torch.head.rows import arrangement, folds
 
 
 def subjects(count, repeats, seed):
@@ -96,7 +97,7 @@ def test_copies_are_told_from_rows_that_repeat_by_nature():
 
 
 def test_too_many_rows_are_sampled_without_bias(monkeypatch):
-    monkeypatch.setattr(rows, "MAX_ROWS", 600)
+    monkeypatch.setattr(arrangement, "MAX_ROWS", 600)
     x, scores, labels = classes(6000, 2, 0.7)
     kept = (labels == 0) | (torch.arange(6000) < 600)
     data = x[kept], scores[kept], labels[kept]

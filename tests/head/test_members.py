@@ -11,12 +11,15 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.svm import SVC
 
 from shm_torch import SHMHead
-from shm_torch.head import hinge, offsets, rows, state
+from shm_torch.head import ridge
 from shm_torch.head.candidates import Candidate
-from shm_torch.head.folds import Folds
-from shm_torch.head.logistic import Likelihood, fit_shares
-from shm_torch.head.members import Evidence
-from shm_torch.head.scale import Reading
+from shm_torch.head.formula.scale import Reading
+from shm_torch.head.gates.features import Gates
+from shm_torch.head.rows.arrangement import Data
+from shm_torch.head.rows.folds import Folds
+from shm_torch.head.search import hinge, offsets, shortlist
+from shm_torch.head.search.logistic import Likelihood, fit_shares
+from shm_torch.head.search.members import Evidence
 
 TRAIN, TEST = np.arange(100), np.arange(100, 150)
 
@@ -24,9 +27,9 @@ TRAIN, TEST = np.arange(100), np.arange(100, 150)
 def gather(count, splits=None):
     x, scores, labels = experts(150, count)
     targets = labels if count > 2 else labels[:, None] > 0
-    task = rows.Task(x, scores, targets, torch.ones(150).double(), None)
+    task = Data(x, scores, targets, torch.ones(150).double(), None)
     reading = Reading.learn(scores, ["logit"] * 2, True)
-    read = rows.read(task, reading, count if count > 2 else 1, 0)
+    read = shortlist.read(task, reading, count if count > 2 else 1, 0)
     train = torch.arange(150) < 100
     folds = Folds(train[None], ~train[None]) if splits is None else splits
     return Evidence.gather(x, read, folds, {"linear", "offset"}, 0), numpy(labels)
@@ -56,17 +59,17 @@ def test_classes_share_one_w_that_ranks_the_truth_first():
 
 
 def test_an_offset_is_kernel_ridge_regression(monkeypatch):
-    monkeypatch.setattr(offsets, "JITTER", 1e-9)
+    monkeypatch.setattr(ridge, "JITTER", 1e-9)
     evidence, labels = gather(3, Folds.of(torch.arange(150) // 50, 3))
     members = offsets.fit_offsets(evidence, [Candidate("offset", 0.5, 8.0)])
     narrowest = members[-2]
     z = numpy(evidence.gates.geometry(experts(150, 3)[0]))
     kernel = np.exp(-4 * np.square(z[:, None] - z).sum(2)) + 1e6  # the constant is nearly free
     targets = 2 * np.eye(3)[labels] - 1
-    ridge = KernelRidge(0.5, kernel="precomputed")
-    held_out = ridge.fit(kernel[:100, :100], targets[TRAIN]).predict(kernel[100:, :100])
+    peer = KernelRidge(0.5, kernel="precomputed")
+    held_out = peer.fit(kernel[:100, :100], targets[TRAIN]).predict(kernel[100:, :100])
     close(narrowest.held_out[TEST], held_out, 1e-4)
-    final = ridge.fit(kernel, targets).predict(kernel)
+    final = peer.fit(kernel, targets).predict(kernel)
     close(narrowest.planes(evidence.features, evidence.outputs), final, 1e-4)
 
 
@@ -97,7 +100,7 @@ def test_light_tails_keep_their_shape_and_heavy_ones_are_drawn_in(unit):
     even, bell = torch.linspace(0, 1, 1000).double(), torch.randn(1000, generator=generator)
     x = torch.stack([even, (4 * bell).double().exp()], 1) * unit
     head = SHMHead().fit(x, bell[:, None], (even > 0.5) ^ (bell > 0))
-    z = state.from_tensors(head._fit_tensors(), ["logit"], False)[1].gates.geometry(x)
+    z = Gates.restore(head._fit_tensors()).geometry(x)
     assert torch.corrcoef(torch.stack([z[:, 1], bell.double()]))[0, 1] > 0.95
     if unit == 1:
         assert torch.corrcoef(torch.stack([z[:, 0], even]))[0, 1] > 1 - 1e-9

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .features import Features
+from ..gates.features import Features, bumps
 
-SHARPNESS = (0.3, 1.0, 4.0)  # each landmark has the bumps exp(-sharpness * squared distance)
 MAX_CROSSED_CLASSES, MAX_CROSSED_OUTPUTS = 30, 512
 
 
@@ -57,8 +56,7 @@ class Planes:
         if crossed:
             inputs.append(outputs.views[..., 0].flatten(-2).double())
         if features.distances is not None and self.w0.shape[-2] > 1 + crossed:
-            exponents = [-sharpness * features.distances for sharpness in SHARPNESS]
-            inputs.append(torch.stack(exponents, -1).flatten(-2).exp())
+            inputs.append(bumps(features.distances))
         return torch.cat(inputs, -1) @ self.w0
 
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ..newton import bounded_step
+
 MAX_STEPS = 50
 
 
@@ -61,7 +63,7 @@ def fit_shares(
     for _ in range(MAX_STEPS):
         gradient, hessian = likelihood.derivatives(logits, margins)
         gradient = gradient + penalty @ (shares - prior)
-        step = _bounded_step(hessian + penalty, gradient, shares, bounded)
+        step = bounded_step(hessian + penalty, gradient, shares, bounded)
         promised = float(-gradient @ step)
         if promised < 1e-9 * (1 + value):  # the next step would be of the size of rounding
             return shares + step
@@ -71,18 +73,3 @@ def fit_shares(
                 break
         shares, value, logits = shares + length * step, trial, trial_logits
     return shares
-
-
-def _bounded_step(hessian: Tensor, gradient: Tensor, shares: Tensor, bounded: Tensor) -> Tensor:
-    """Go towards the quadratic's minimum, and hold each share that reaches 0 on the way."""
-    free = ~bounded | (shares > 0) | (gradient < 0)
-    step = torch.zeros_like(shares)
-    while True:
-        system = hessian * (free[:, None] & free) + (~free).double().diag()
-        move = torch.linalg.solve(system, -(gradient + hessian @ step) * free)
-        room = ((shares + step) / -move).where(bounded & (move < 0), torch.inf)
-        length = room.min()
-        if length >= 1:
-            return step + move
-        free = free & (room > length)
-        step = (step + length * move).where(free, -shares)

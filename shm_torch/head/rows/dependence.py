@@ -5,30 +5,24 @@ would let the blend trust a gate that was only lucky on a few subjects.
 """
 
 import torch
+from torch import Tensor
 
-from .members import Evidence
+from .folds import Folds
 
 SIGNIFICANT = 3.0  # standard errors by which a cluster's errors must agree
 LEAST_CLUSTERS = 8  # the rows are never taken to be worth fewer
 
 
-def rows_per_cluster(evidence: Evidence) -> float:
-    """The factor by which clusters raise the variance of a sum of the base models' errors.
+def rows_per_cluster(errors: Tensor, distances: Tensor | None, folds: Folds) -> float:
+    """The factor by which clusters raise the variance of a sum of errors (N, *).
 
     A landmark's cluster is the rows that lie nearer to it than any row of another fold does. That
     finds what the folds keep together, whether by groups, by time or by given splits.
     """
-    rows, distances = evidence.rows, evidence.features.distances
-    if distances is None or len(distances) <= 2 * LEAST_CLUSTERS or not evidence.folds.test.any():
+    test = folds.test
+    if distances is None or len(distances) <= 2 * LEAST_CLUSTERS or not test.any():
         return 1.0
-    errors = 2 * rows.targets.double() - 1
-    if rows.per_class:
-        errors = errors - evidence.outputs.views[..., 0].mean(2)
-    if not rows.complete:  # a shortlist's columns mean other classes in each row
-        errors = (errors * rows.targets).sum(1, keepdim=True)
     errors = errors - errors.mean(0)
-
-    test = evidence.folds.test
     fold = test.long().argmax(0).where(test.any(0), -1)
     own = distances.argmin(0)
     outside = distances.masked_fill(fold[:, None] == fold[own], torch.inf).amin(0)

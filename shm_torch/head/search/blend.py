@@ -2,24 +2,28 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..formula.planes import Planes, weighted_sum
 from .logistic import Likelihood, fit_shares
 from .members import LOOSE, Evidence, Member
-from .planes import Planes, weighted_sum
 
 FEW_ROWS = 250  # on so few, the best of many members is mostly luck, so all are pulled harder
 WIDEST_SHIFT = 4.0  # the most variance that the classes' intercepts are believed to have
 SHIFT_STEPS = 6
 
 
-def blend(
-    evidence: Evidence, members: Sequence[Member], among: Tensor | None
-) -> tuple[Planes, list[float]]:
-    """The blend and each member's share in it: for the classes marked in `among`, with an intercept
-    for each, or with None for all classes alike."""
+class Blend(NamedTuple):
+    planes: Planes
+    shares: list[float]  # of the members
+    held_out: Tensor  # (N, T)
+
+
+def blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -> Blend:
+    """For the classes marked in `among`, with an intercept for each, or with None for all alike."""
     rows = evidence.rows
     counts = rows.stands_for if among is None else rows.stands_for * among[rows.classes]
     used = evidence.folds.test.any(0)
@@ -37,7 +41,8 @@ def blend(
             [*members, Member(constant, torch.ones_like(counts), pull=LOOSE)],
             [*priors, 0],
         )
-    margins = torch.stack([member.held_out for member in members])[:, used]
+    all_margins = torch.stack([member.held_out for member in members])
+    margins = all_margins[:, used]
     bounded = torch.arange(len(members), device=weight.device) < count
     pulls = weight.new_tensor([member.pull for member in members])
     variants = weight.new_tensor([member.variants for member in members])
@@ -45,10 +50,12 @@ def blend(
     shares = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
 
     planes = weighted_sum([member.planes for member in members], shares.tolist(), rows.class_count)
+    logits = torch.tensordot(shares, all_margins, 1)
     if among is not None and rows.class_count > 1:
-        logits = torch.tensordot(shares, margins, 1)
-        planes.w0[0] += _intercepts(logits, likelihood, rows.classes[used], rows.class_count)
-    return planes, shares.tolist()[:count]
+        shifts = _intercepts(logits[used], likelihood, rows.classes[used], rows.class_count)
+        planes.w0[0] += shifts
+        logits += shifts[rows.classes]
+    return Blend(planes, shares.tolist()[:count], logits)
 
 
 def _priors(members: Sequence[Member]) -> list[float]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import raise_failures, warn_unconverged
-from ..layer import solve_lifted
-from .candidates import Candidate
+from ...errors import raise_failures, warn_unconverged
+from ...layer import solve_lifted
+from ..candidates import Candidate
+from ..rows.sampling import priority_sample, uniform
 from .members import Evidence, Member
-from .sampling import priority_sample, uniform
 
 RIVALS = 3
 VIEW_SHARE = 0.7  # the QP sees both views added up: apart, they cost 4 times as much for no gain

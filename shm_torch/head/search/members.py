@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import scale
-from .candidates import Candidate
-from .features import Features, Gates
-from .folds import Folds
-from .planes import Outputs, Planes, count_crossed
-from .rows import Rows
+from ..candidates import Candidate
+from ..formula import scale
+from ..formula.planes import Outputs, Planes, count_crossed
+from ..gates.features import Features, Gates
+from ..gates.geometry import Clues
+from ..rows.folds import Folds
+from .shortlist import Rows
 
 POOL_ROUNDS = 30
 POOL_PRIOR = 2.0  # rows that each model is credited with before any is seen
-BLOCK_ENTRIES = 2**19
 
 # How hard the blend pulls a share to its prior. A member whose share sets the temperature, or
 # whose margins a squared loss has shrunk, may need a large one.
@@ -44,18 +44,23 @@ class Evidence:
             scale.views(rows.logs, p, unit, rows.exclusive_logs),
             scale.pooled_logs(rows.logs, p, pools, rows.exclusive_logs),
         )
-        gates = Gates.learn(x, rows, wanted, seed)
-        confidences = rows.confidence.split(size := max(16, BLOCK_ENTRIES // gates.width()))
-        blocks = map(gates, [None] * len(confidences) if x is None else x.split(size), confidences)
-        columns, distances = zip(*blocks, strict=True)
-        joined = None if gates.landmarks is None else torch.cat(distances)
-        features = Features(torch.cat(columns), joined)
+        gates = Gates.learn(x, _clues(rows, p), wanted, seed)
+        features = gates.in_blocks(x, rows.confidence)
         return cls(rows, folds, seed, unit, pools, outputs, gates, features)
 
     @property
     def crossed(self) -> int:
         """`count_crossed`, as it will be for all classes and not just a shortlist."""
         return count_crossed(self.outputs) if self.rows.complete else 0
+
+    def errors(self) -> Tensor:
+        """Those (N, *) of the models' mean."""
+        rows = self.rows
+        errors = 2 * rows.targets.double() - 1
+        if rows.per_class:
+            errors = errors - self.outputs.views[..., 0].mean(2)
+        # A shortlist's columns mean other classes in each row.
+        return errors if rows.complete else (errors * rows.targets).sum(1, keepdim=True)
 
     def zero(self, weight_classes: int = 1, offset_shape: tuple[int, int] = (1, 1)) -> Planes:
         """Planes that give 0, for a member to fill in."""
@@ -78,6 +83,14 @@ class Member:
     def shared(self) -> bool:
         """Whether it treats all classes alike."""
         return self.planes.W.shape[1] == self.planes.w0.shape[1] == 1
+
+
+def _clues(rows: Rows, p: Tensor) -> Clues:
+    targets = rows.targets.double()
+    errors = (p - targets[..., None]).square().sum(1) if rows.per_class else None
+    return Clues(
+        rows.weight, rows.confidence, targets if rows.complete else None, errors, p.shape[2]
+    )
 
 
 def _learn_pools(rows: Rows, p: Tensor) -> Tensor:

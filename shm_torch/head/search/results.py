@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .candidates import Candidate
+from ..candidates import Candidate
+from ..facts import Table
 from .members import Evidence, Member
-
-Table = dict[str, list[Any]]
 
 
 class Scores(NamedTuple):
@@ -46,9 +45,3 @@ def tabulate(evidence: Evidence, members: Sequence[Member], shares: Sequence[flo
         table["mean_test_hinge_loss"].append(hinge_loss)
         table["blend_weight"].append(sum(shares[index] for index in own))
     return table
-
-
-def best_params(table: Table) -> dict[str, Any]:
-    merits = zip(table["blend_weight"], table["mean_test_hinge_loss"], strict=True)
-    ranks = [(-weight, loss) for weight, loss in merits]
-    return dict(table["params"][ranks.index(min(ranks))])

@@ -6,23 +6,27 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..layer.kernels import choose_landmarks
-from ..layer.moments import Measure
-from ..layer.whitening import whitener
-from ..shards import Shards
-from .geometry import Geometry
-from .rows import Rows
-from .sampling import learning_rows
+from ...layer.kernels import choose_landmarks
+from ...layer.moments import Measure
+from ...layer.whitening import whitener
+from ...shards import Shards
+from ..rows.sampling import learning_rows
+from ..tensors import State, restore
+from .geometry import Clues, Geometry
+from .reach import Reach
 
 LANDMARKS = 256
 RANKS = {"confidence": 16, "paper": 32, "linear": 24, "rbf": 32}  # in the order of the features
 LIFTED_WIDTH = 200  # with many models the gates get fewer directions, to stay near this
 CUTOFF = 1e-4  # a direction with less of the largest variance would magnify float32's rounding
+SHARPNESS = (0.3, 1.0, 4.0)  # each landmark has the bumps exp(-sharpness * squared distance)
+BLOCK_ENTRIES = 2**19
 
 
 class Features(NamedTuple):
     gates: Tensor  # (..., N, F): a 1, then the white directions of each gate
     distances: Tensor | None  # (..., N, L): squared, to the landmarks
+    trust: Tensor | None  # (..., N, 1): from 1 among the fit's rows to 0 far from them
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
@@ -61,39 +65,56 @@ class Gates:
     linear: Whitening | None = None
     landmarks: Tensor | None = None  # (..., L, m)
     rbf: Whitening | None = None
+    reach: Reach | None = None
 
     @classmethod
-    def learn(cls, x: Tensor | None, rows: Rows, wanted: set[str], seed: int) -> "Gates":
+    def learn(cls, x: Tensor | None, clues: Clues, wanted: set[str], seed: int) -> "Gates":
         """No one row's label has much say in the gates, so all folds share them."""
-        some = learning_rows(rows.weight, seed)
-        most = max(2, LIFTED_WIDTH // rows.logs.shape[2] - 1)
+        some = learning_rows(clues.weight, seed)
+        most = max(2, LIFTED_WIDTH // clues.models - 1)
         ranks = {name: min(rank, most) for name, rank in RANKS.items()}
         parts: dict[str, Any] = {}
         if "confidence" in wanted:
-            rank = min(ranks["confidence"], rows.confidence.shape[1])
-            parts["confidence"] = Whitening.learn(rows.confidence[some], rank)
+            rank = min(ranks["confidence"], clues.confidence.shape[1])
+            parts["confidence"] = Whitening.learn(clues.confidence[some], rank)
         if x is not None and "paper" in wanted:
             parts["paper"] = Whitening.of_paper(x.double(), ranks["paper"])
         if x is not None and wanted & {"linear", "rbf", "offset"}:
-            parts["geometry"] = Geometry.learn(x, rows, seed)
-            z = parts["geometry"](x[some])
+            parts["geometry"], telling = Geometry.learn(x, clues, seed)
+            columns = parts["geometry"].columns(x)
+            z = parts["geometry"](columns[some])
             if "linear" in wanted:
                 parts["linear"] = Whitening.learn(z, min(ranks["linear"], z.shape[1]))
             few = len(z) <= LANDMARKS
             parts["landmarks"] = z if few else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
+            distances = squared_distances(z, parts["landmarks"])
+            parts["reach"] = Reach.learn(columns, telling, distances)
             if "rbf" in wanted:
-                bumps = squared_distances(z, parts["landmarks"]).neg_().exp_()
-                parts["rbf"] = Whitening.learn(bumps, ranks["rbf"])
+                parts["rbf"] = Whitening.learn(distances.neg_().exp_(), ranks["rbf"])
         return cls(**parts)
 
+    @classmethod
+    def restore(cls, state: State) -> "Gates":
+        """From what `flatten(gates, "")` gave."""
+        return cls(
+            confidence=restore(Whitening, state, "confidence_"),
+            paper=restore(Whitening, state, "paper_"),
+            geometry=restore(Geometry, state, "geometry_"),
+            linear=restore(Whitening, state, "linear_"),
+            landmarks=state.get("landmarks"),
+            rbf=restore(Whitening, state, "rbf_"),
+            reach=restore(Reach, state, "reach_"),
+        )
+
     def __call__(self, x: Tensor | None, confidence: Tensor) -> Features:
-        confidence, distances = confidence.double(), None
+        confidence, distances, trust = confidence.double(), None, None
         columns = [torch.ones_like(confidence[..., :1])]
         if self.confidence is not None:
             columns.append(self.confidence(confidence))
         if x is not None and self.paper is not None:
             columns.append(self.paper(x.double()))
         if x is not None and self.geometry is not None:
+            x = self.geometry.columns(x)
             z = self.geometry(x)
             if self.linear is not None:
                 columns.append(self.linear(z))
@@ -101,7 +122,17 @@ class Gates:
                 distances = squared_distances(z, self.landmarks)
             if distances is not None and self.rbf is not None:
                 columns.append(self.rbf(distances.neg().exp()))
-        return Features(torch.cat(columns, -1), distances)
+            if distances is not None and self.reach is not None:
+                trust = self.reach(x, distances)
+        return Features(torch.cat(columns, -1), distances, trust)
+
+    def in_blocks(self, x: Tensor | None, confidence: Tensor) -> Features:
+        """The same as a call, for the many rows of a fit."""
+        confidences = confidence.split(size := max(16, BLOCK_ENTRIES // self.width()))
+        blocks = map(self, [None] * len(confidences) if x is None else x.split(size), confidences)
+        columns, *others = zip(*blocks, strict=True)
+        distances, trust = (None if each[0] is None else torch.cat(each) for each in others)
+        return Features(torch.cat(columns), distances, trust)
 
     def width(self) -> int:
         """About the entries that a row takes in the largest temporary."""
@@ -118,6 +149,11 @@ class Gates:
                 return [*range(start, end)] if gate == "paper" else [0, *range(start, end)]
             start = end
         return [0]
+
+
+def bumps(distances: Tensor) -> Tensor:
+    """(..., N, L * widths), landmark by landmark."""
+    return torch.stack([-sharpness * distances for sharpness in SHARPNESS], -1).flatten(-2).exp()
 
 
 def squared_distances(z: Tensor, landmarks: Tensor) -> Tensor:

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import scale
-from .rows import Rows
-from .sampling import learning_rows, uniform
+from ..rows.sampling import learning_rows, uniform
 
 MAX_COLUMNS = 256  # wider x is projected,
 COMPONENTS = 48  # on this many principal directions
@@ -25,6 +23,30 @@ TRUST = 0.5  # what it counts to tell which model is right, beside telling the l
 LEAST_RELEVANCE = 1e-2  # a column may matter only together with others
 
 
+@dataclass(frozen=True)
+class Clues:
+    """What the gates learn from, beside x."""
+
+    weight: Tensor  # (N,)
+    confidence: Tensor  # (N, *): what the models' outputs say of the row, of the order of 1
+    targets: Tensor | None  # (N, *)
+    errors: Tensor | None  # (N, Z): each model's
+    models: int
+
+    def what_matters(self) -> Tensor:
+        """Columns (N, *) for the targets, with a variance of 1 in all, and for each model's lead
+        in being right, with one of `TRUST`."""
+
+        def sized(block: Tensor, variance: float) -> Tensor:
+            centred = block - block.mean(0)
+            return centred * (variance / (centred.square().sum(1).mean() + 1e-12)).sqrt()
+
+        blocks = [] if self.targets is None else [sized(self.targets, 1)]
+        if self.errors is not None:
+            blocks.append(sized(self.errors - self.errors.mean(1, keepdim=True), TRUST))
+        return torch.cat(blocks, 1)
+
+
 @dataclass  # torch 2.6 cannot export a call of a frozen one
 class Geometry:
     knots: Tensor  # (..., 1, m, KNOTS - 1): where each piece starts
@@ -35,9 +57,10 @@ class Geometry:
     projection: Tensor | None = None  # (..., columns of x, m)
 
     @classmethod
-    def learn(cls, x: Tensor, rows: Rows, seed: int) -> "Geometry":
-        """In it x is centred, with a mean squared length of 1."""
-        some = learning_rows(rows.weight, seed + 1, GEOMETRY_ROWS)
+    def learn(cls, x: Tensor, clues: Clues, seed: int) -> tuple["Geometry", Tensor]:
+        """One in which x is centred, with a mean squared length of 1; and how telling each of its
+        columns is, from 0 to 1."""
+        some = learning_rows(clues.weight, seed + 1, GEOMETRY_ROWS)
         sample, centre, projection = x[some], None, None
         if x.shape[1] > MAX_COLUMNS:
             centre, projection = _principal_directions(sample, seed)
@@ -47,7 +70,7 @@ class Geometry:
         ordered = sample.mT.contiguous().sort().values
         knots, scores = _normal_scores(ordered)
         scores = _tamed(ordered, knots, scores)
-        relevance = _relevance(sample, ordered, _what_matters(rows)[some])
+        relevance, chance = _relevance(sample, ordered, clues.what_matters()[some])
         stretch = (relevance + LEAST_RELEVANCE) ** (1 / 3)  # a hint, not a selection
         if projection is not None:  # standardising would make the last direction equal the first
             stretch = stretch * sample.std(0).sqrt()
@@ -58,12 +81,18 @@ class Geometry:
         size = z.var(0, correction=0).sum().sqrt()
         size = size.where(size > 0, 1)
         pieces = knots[None, :, :-1], slopes[None], rises[None] / size
-        return cls(*pieces, -z.mean(0, keepdim=True) / size, centre, projection)
+        clear = (relevance - chance).clamp_min(0) + 1e-9
+        geometry = cls(*pieces, -z.mean(0, keepdim=True) / size, centre, projection)
+        return geometry, (clear / clear.max()).sqrt()
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def columns(self, x: Tensor) -> Tensor:
+        """x, projected if it is wide."""
         if self.centre is not None and self.projection is not None:
             x = _project(x, self.centre, self.projection)
-        return _broken_line(x.double(), self.knots, self.slopes, self.rises) + self.start
+        return x.double()
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        return _broken_line(columns, self.knots, self.slopes, self.rises) + self.start
 
 
 def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
@@ -120,24 +149,9 @@ def _tamed(columns: Tensor, knots: Tensor, normal_scores: Tensor) -> Tensor:
     return tamed.where(tamed.isfinite(), normal_scores)  # the squares of tiny values vanish
 
 
-def _what_matters(rows: Rows) -> Tensor:
-    """Columns (N, *) for the labels, with a variance of 1 in all, and for each model's lead in
-    being right, with one of `TRUST`."""
-
-    def sized(block: Tensor, variance: float) -> Tensor:
-        centred = block - block.mean(0)
-        return centred * (variance / (centred.square().sum(1).mean() + 1e-12)).sqrt()
-
-    blocks = [sized(rows.targets.double(), 1)] if rows.complete else []
-    if rows.per_class:
-        p = scale.probabilities(rows.logs, rows.exclusive)
-        error = (p - rows.targets[..., None].double()).square().sum(1)
-        blocks.append(sized(error - error.mean(1, keepdim=True), TRUST))
-    return torch.cat(blocks, 1)
-
-
-def _relevance(x: Tensor, ordered: Tensor, targets: Tensor) -> Tensor:
-    """The targets' variance (m,) that each column's quantile bins explain, beyond chance."""
+def _relevance(x: Tensor, ordered: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """The targets' variance (m,) that each column's quantile bins explain beyond chance, and what
+    chance explains."""
     count, width = x.shape
     edges = ordered[:, torch.arange(1, BINS, device=x.device) * count // BINS].contiguous()
     columns = x.mT.contiguous()
@@ -150,4 +164,4 @@ def _relevance(x: Tensor, ordered: Tensor, targets: Tensor) -> Tensor:
     sizes = sums[:, -1]
     explained = (sums[:, :-1].square().sum(1) / sizes.clamp_min(1)).sum(1) / count
     chance = ((sizes > 0).sum(1) - 1) * targets[:, :-1].square().sum(1).mean() / count
-    return (explained - chance).clamp_min(0)
+    return (explained - chance).clamp_min(0), chance

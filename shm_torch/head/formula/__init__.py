@@ -1,0 +1,1 @@
+"""The result of a fit to classes: what turns x and the scores into logits."""

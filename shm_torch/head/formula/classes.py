@@ -1,0 +1,80 @@
+"""Tell from the shapes what kind of classes there are, and check the labels and scores."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...tracing import readable
+from ..facts import Form
+from .scale import SLACK
+
+SHAPES = (
+    "Pass scores (..., N, Z, K) with class indices (..., N) or with 0/1 labels (..., N, K), or "
+    "scores (..., N, Z) with 0/1 labels (..., N). torch.stack(outputs, 1) gives such scores."
+)
+
+
+def find_form(x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
+    columns = 0 if x is None else x.shape[-1]
+    shape = tuple(scores.shape)
+    if scores.numel() == 0:
+        raise ValueError(f"There is nothing to fit on: scores has shape {shape}.")
+    if len(shape) >= 3 and labels.shape == shape[:-2]:
+        return Form("binary" if shape[-1] == 1 else "multiclass", shape[-2:], shape[-1], columns)
+    # With as many models as labels the last two forms have equal shapes, but x may differ.
+    tasks_of_x = x is not None and x.shape[:-1] == shape[:-1]
+    if len(shape) >= 3 and labels.shape == (*shape[:-2], shape[-1]) and not tasks_of_x:
+        return Form("multilabel", shape[-2:], shape[-1], columns)
+    if len(shape) >= 2 and labels.shape == shape[:-1]:
+        return Form("binary", shape[-1:], 1, columns)
+    raise ValueError(
+        f"scores of shape {shape} do not go with labels of shape {tuple(labels.shape)}. {SHAPES}"
+    )
+
+
+def as_targets(labels: Tensor, weight: Tensor, form: Form) -> Tensor:
+    """One task's labels as class indices (N,), or as bool (N, K). Two classes are one label."""
+    present = weight > 0
+    if not present.any():
+        raise ValueError("No row has a positive weight. Give the head rows of two classes or more.")
+    values = labels[present].double()
+    if form.target == "multilabel":
+        if not ((values == 0) | (values == 1)).all():
+            raise ValueError("Multilabel targets must be 0 or 1. For classes, pass their indices.")
+        return labels == 1
+    if form.classes <= 2 and (values.abs() == 1).all():
+        values = values.clamp_min(0)
+    count = max(form.classes, 2)
+    if not (valid := (values >= 0) & (values < count) & (values % 1 == 0)).all():
+        raise ValueError(
+            f"labels must be class indices from 0 to {count - 1}, as the scores have "
+            f"{count} classes, but one is {values[~valid][0]:g}. To leave a row out, give it a "
+            "sample_weight of 0; for other labels use SHMEnsemble or SHMClassifier."
+        )
+    if (values == values[0]).all():
+        raise ValueError("The rows of positive weight have only one class. Fit on two or more.")
+    return (labels > 0)[:, None] if form.classes <= 2 else labels.where(present, 0).long()
+
+
+def check_scores(scores: Tensor, kinds: Sequence[str], softmax: bool, names: Sequence[str]) -> None:
+    """Refuse what would spoil the logits. scores is (..., N, Z, K)."""
+    if scores.numel() == 0 or not readable(scores):
+        return
+    tops = scores.detach().amax(-1).flatten(0, -2)
+    lows = scores.detach().amin(-1).flatten(0, -2).amin(0)
+    bounds = torch.stack([lows, tops.amin(0), tops.amax(0)], 1).tolist()
+    for name, kind, (low, lowest_top, high) in zip(names, kinds, bounds, strict=True):
+        # Under a softmax -inf rules a class out, but one class must be left.
+        if high != high or (softmax and (lowest_top == -torch.inf or high == torch.inf)):
+            raise ValueError(
+                f"Base model {name} has NaN or infinite scores. Check its inputs, or repair or "
+                "drop the model."
+            )
+        limits = {"probability": (0, 1), "log_probability": (-torch.inf, 0)}.get(kind)
+        if limits and not (limits[0] - SLACK <= low and high <= limits[1] + SLACK):
+            raise ValueError(
+                f"Base model {name} is taken to give the kind {kind!r}, but has scores from "
+                f"{low:.3g} to {high:.3g}. If they are logits, say 'logit' in output_kinds and fit "
+                "again."
+            )

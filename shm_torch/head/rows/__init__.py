@@ -1,0 +1,1 @@
+"""The first step of any fit: which rows count, for how much, and in which fold."""
