@@ -1,4 +1,5 @@
-"""The torch front end: batches, base models and the gate's features."""
+"""The torch front end. A fit goes through `inputs`, `models`, `gate`, `rows`, `classes` and
+`heads`, in that order."""
 
 from .module import SHMEnsemble
 

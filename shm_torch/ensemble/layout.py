@@ -16,16 +16,31 @@ class Layout:
     bare: bool = False  # two classes, and a result without a class axis
     multilabel: bool = False
 
-    def classes_last(self, name: str, output: Tensor) -> Tensor:
-        """An output as (N, positions..., columns)."""
-        if output.ndim == self.position_dims + 1:
-            return output.unsqueeze(-1)
-        if output.ndim != self.position_dims + 2:
+    def read_outputs(self, outputs: dict[str, Any], leading: list[int] | None) -> dict[str, Any]:
+        """Each as (N, positions..., columns). `leading` is the labels' shape, if there are any."""
+        other = "the labels" if leading else "another model's output"
+        outputs = {name: self._classes_last(name, output) for name, output in outputs.items()}
+        for name, output in outputs.items():
+            found = list(output.shape[: self.position_dims + 1])
+            leading = leading or found
+            if found != leading:
+                raise ValueError(
+                    f"Base model {name!r} scored {tuple(found)} rows or positions, against "
+                    f"{tuple(leading)} in {other}. Wrap it in a function that brings its output to "
+                    "the same size."
+                )
+        return outputs
+
+    def _classes_last(self, name: str, output: Any) -> Any:
+        if not isinstance(output, Tensor) and not self.position_dims:
+            return output
+        if output.ndim - self.position_dims not in (1, 2) or not isinstance(output, Tensor):
             raise ValueError(
                 f"Base model {name!r} returned shape {tuple(output.shape)}, but the labels need "
                 f"{self.position_dims + 2} dimensions. Wrap it in a function that reshapes this."
             )
-        return output.movedim(self.class_axis, -1)
+        has_classes = output.ndim == self.position_dims + 2
+        return output.movedim(self.class_axis, -1) if has_classes else output.unsqueeze(-1)
 
     def labels_last(self, labels: np.ndarray) -> np.ndarray:
         """Labels as (N, positions...), with a last axis of labels if there are several."""
@@ -43,6 +58,12 @@ class Layout:
             return values
         values = values if has_columns else values.unsqueeze(len(leading))
         return values.movedim(len(leading), 1) if self.class_axis == 1 else values
+
+
+def is_ignored(labels: np.ndarray, ignore_index: int | None) -> np.ndarray:
+    if ignore_index is None or labels.dtype.kind not in "iuf":
+        return np.zeros(labels.shape, bool)
+    return labels == ignore_index
 
 
 def find_layout(

@@ -1,9 +1,8 @@
 """Frozen base models under a supporting hyperplane head."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any, Literal, Self
 
@@ -14,14 +13,15 @@ from tqdm.auto import tqdm
 from ..errors import NotFittedError, StateError
 from ..explanation import Explanation
 from ..fitted import check_state, device_of
-from ..head import SHMHead
-from ..layer import SupportingHyperplaneLayer, fit_embedded
 from ..saving import HEADER, check_shapes, read_header, write_header
-from . import auto, options, plain, queries
-from .base_models import Pool
-from .batches import Batch, Batches, labelled_batches, require_fixed_order
-from .classes import labels_at
-from .inputs import LABELS_KEY
+from . import options
+from .heads import Combiner
+from .inputs import queries
+from .inputs.batches import labelled_batches, require_fixed_order
+from .inputs.forms import LABELS_KEY
+from .models import adapt
+from .models.pool import Pool
+from .rows import MAX_POSITIONS, Request
 from .schema import Schema
 
 IGNORE_INDEX = -100  # as in `CrossEntropyLoss`
@@ -69,7 +69,7 @@ class SHMEnsemble(nn.Module):
     def __init__(
         self,
         base_models: Sequence[Any] | Mapping[str, Any],
-        head: Literal["auto"] | SHMHead | SupportingHyperplaneLayer | None = None,
+        head: Literal["auto"] | options.Head | None = None,
         *,
         gate_features: str | Callable[..., Any] | None = None,
         output_kinds: Mapping[str, str] | None = None,
@@ -119,7 +119,7 @@ class SHMEnsemble(nn.Module):
         groups: Any = None,
         splits: Iterable[Any] | None = None,
         classes: Sequence[Any] | None = None,
-        max_positions: int = auto.MAX_POSITIONS,
+        max_positions: int = MAX_POSITIONS,
         batch_size: int = 1024,
         verbose: bool = False,
     ) -> Self:
@@ -138,27 +138,16 @@ class SHMEnsemble(nn.Module):
             batch_size: For whole data.
             verbose: Show progress bars.
         """
-        if groups is not None or splits is not None or classes is not None:
-            self._require_auto("groups, splits and classes")
         if groups is not None or splits is not None:
             require_fixed_order(x)
         if max_positions < 1:
             raise ValueError(f"max_positions must be at least 1, but is {max_positions}.")
         batches = labelled_batches(x, labels, sample_weight, self.label_key, batch_size)
-        items = _with_progress(batches) if verbose else batches.items
+        if verbose:
+            batches = replace(batches, items=tqdm(batches.items, "Base models", batches.count))
+        request = Request(self.ignore_index, groups, splits, classes, max_positions, verbose)
         with torch.no_grad(), self._evaluating():
-            if isinstance(self.head, SHMHead):
-                seed = self.head.random_state
-                request = auto.Request(
-                    self.ignore_index, groups, splits, classes, max_positions, seed
-                )
-                found = auto.collect(self._pool(), items, request)
-                schema = auto.fit(self.head, found, self.names, verbose)
-            else:
-                rows = plain.collect(self._pool(), self.head, items, batches.rows, embedded=True)
-                fit_embedded(self.head, rows.features, rows.y, rows.targets, rows.weight)
-                schema = rows.schema
-        self._schema = schema
+            self._schema = self._combiner().fit(batches, request)
         return self
 
     def forward(self, x: Any = None, **entries: Any) -> Tensor:
@@ -166,30 +155,21 @@ class SHMEnsemble(nn.Module):
         spread, as `ensemble(**batch)`."""
         if entries:
             x = entries if x is None else {"x": x, **entries}
-        return self._answer(self._scores, x)
+        return self._answer(self._fitted().forward, x)
 
     def predict_proba(self, x: Any) -> Tensor:
         """Probabilities, in the shape of the logits. Needs the "auto" head."""
-        head = self._require_auto("Probabilities")
-
-        def probabilities(batch: Any) -> Tensor:
-            features, scores, leading = auto.head_inputs(self._pool(), self._schema, batch)
-            return self._schema.layout.restore(head.predict_proba(features, scores), leading)
-
-        return self._answer(probabilities, x)
+        return self._answer(self._fitted().probabilities, x)
 
     def predict(self, x: Any) -> Any:
         """The likeliest labels: a tensor, or an array if they are text. 0 or 1 for multilabel."""
         with torch.no_grad():
-            scores = self(x)
-        is_auto = isinstance(self.head, SHMHead)
-        index = auto.choose(scores, self._schema) if is_auto else plain.choose(scores)
-        return index if self._schema.layout.multilabel else labels_at(index, self.classes)
+            return self._fitted().labels(self(x))
 
     def explain(self, x: Any) -> Explanation:
         """Each model's weight and contribution, in the shape of `forward` with a last dimension
         for the models."""
-        return self._answer(self._explain, x)
+        return self._answer(self._fitted().explain, x)
 
     def solve(
         self, x: Any, labels: Any = None, sample_weight: Any = None
@@ -200,45 +180,14 @@ class SHMEnsemble(nn.Module):
         not, so it refuses a support set that needs gradients.
         """
         batches = labelled_batches(x, labels, sample_weight, self.label_key, size=None)
-        if isinstance(self.head, SHMHead):
-            request = auto.Request(self.ignore_index, seed=self.head.random_state)
-            found = auto.collect(self._pool(), batches.items, request)
-            auto.require_no_gradient(found)
-            head = copy.deepcopy(self.head).requires_grad_(False)
-            schema = auto.fit(head, found, self.names)
-
-            def answer(batch: Any) -> Tensor:
-                return auto.logits(self._pool(), head, schema, batch)
-
-        else:
-            layer, kinds = self.head, self._schema.kinds or None
-            rows = plain.collect(
-                self._pool(), layer, batches.items, batches.rows, embedded=False, kinds=kinds
-            )
-            features, schema = plain.per_class(rows.features, rows.y), rows.schema
-            solution = layer.solve(features, rows.y, rows.targets, rows.weight)
-
-            def answer(batch: Any) -> Tensor:
-                margins = solution(*plain.layer_inputs(self._pool(), layer, schema, batch))
-                return plain.rows_first(margins)
-
-        return lambda query: queries.answer(answer, query, schema.form, self.label_key)
+        solved = self._combiner().solve(batches, Request(self.ignore_index))
+        return lambda x: queries.answer(solved.forward, x, solved.schema.form, self.label_key)
 
     def primal_loss(self, x: Any, labels: Any = None, sample_weight: Any = None) -> Tensor:
         """The plain layer's `primal_loss`, summed over the classes."""
-        if isinstance(self.head, SHMHead):
-            raise ValueError(
-                'The "auto" head blends several machines, so it has no primal loss. Fine-tune it '
-                "with a loss on its logits, such as cross_entropy(ensemble(x), labels)."
-            )
-        self._require_fit()
-        form = self._schema.form
-        losses = []
-        for batch in labelled_batches(x, labels, sample_weight, self.label_key, None, form).items:
-            features, y = plain.layer_inputs(self._pool(), self.head, self._schema, batch.x)
-            _, targets = plain.class_targets(batch.labels, y, self.classes)
-            losses.append(self.head.primal_loss(features, y, targets, batch.weight).sum())
-        return torch.stack(losses).sum()
+        combiner, form = self._fitted(), self._schema.form
+        batches = labelled_batches(x, labels, sample_weight, self.label_key, None, form)
+        return torch.stack([combiner.primal_loss(batch) for batch in batches.items]).sum()
 
     def unfreeze(self, *names: str | int) -> Self:
         """Let these base modules, by name or position, train along with the rest."""
@@ -266,7 +215,7 @@ class SHMEnsemble(nn.Module):
         return super().requires_grad_(requires_grad)
 
     def get_extra_state(self) -> Tensor:
-        return write_header(self._saved_options(), **self._schema.to_json())
+        return write_header(self._saved_options(), **asdict(self._schema))
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: `_load_header` reads the header."""
@@ -280,44 +229,26 @@ class SHMEnsemble(nn.Module):
         self._schema, self.label_key, self.ignore_index = schema, LABELS_KEY, IGNORE_INDEX
         self.preprocess, self._other_preprocess = options.split_modules({})
 
-    # Answers for one batch.
+    # The parts, put together for one call.
 
     def _answer(self, function: Callable[[Any], Any], x: Any) -> Any:
-        self._require_fit()
         return queries.answer(function, x, self._schema.form, self.label_key)
 
-    def _scores(self, x: Any) -> Tensor:
-        if isinstance(self.head, SHMHead):
-            return auto.logits(self._pool(), self.head, self._schema, x)
-        features, y = plain.layer_inputs(self._pool(), self.head, self._schema, x)
-        return plain.rows_first(self.head(features, y))
-
-    def _explain(self, x: Any) -> Explanation:
-        if isinstance(self.head, SHMHead):
-            return auto.explain(self._pool(), self.head, self._schema, x)
-        return plain.explain(self._pool(), self.head, self._schema, x)
-
-    # Checks, and the models' upkeep.
-
-    def _require_fit(self) -> None:
+    def _fitted(self) -> Combiner:
         if not self.classes:
             raise NotFittedError(
                 "This ensemble is not fitted. Call fit() or load_state_dict() first."
             )
+        return self._combiner()
 
-    def _require_auto(self, subject: str) -> SHMHead:
-        if not isinstance(self.head, SHMHead):
-            raise ValueError(
-                f"{subject} need the self-tuning head: {plain.AUTO}. The plain layer has no "
-                "search, and its margins are not calibrated."
-            )
-        return self.head
+    def _combiner(self) -> Combiner:
+        return options.combiner_for(self.head)(self.head, self._pool(), self._schema)
 
     def _saved_options(self) -> dict[str, Any]:
         features = self.gate_features
         return {
             "names": self.names,
-            "head": "auto" if isinstance(self.head, SHMHead) else None,
+            "head": options.combiner_for(self.head).NAME,
             "gate_features": "<callable>" if callable(features) else features,
             "preprocess": sorted([*self.preprocess, *self._other_preprocess]),
         }
@@ -325,10 +256,12 @@ class SHMEnsemble(nn.Module):
     def _pool(self) -> Pool:
         self._keep_frozen()  # a user or a shared submodule may have switched one on
         models = {**dict(self.base_models.items()), **self._other_models}
+        steps = {**dict(self.preprocess.items()), **self._other_preprocess}
+        gate = self.gate_features
         return Pool(
-            {name: models[name] for name in self.names},
-            {**dict(self.preprocess.items()), **self._other_preprocess},
-            self.gate_features,
+            {name: adapt(name, models[name]) for name in self.names},
+            {name: adapt(name, step) for name, step in steps.items()},
+            adapt("gate_features", gate) if callable(gate) else gate,
             options.find_tap(self.base_models, self.gate_features),
             options.known_kinds(self.output_kinds, self.names, self.head),
             self.label_key,
@@ -362,16 +295,12 @@ class SHMEnsemble(nn.Module):
                 module.training = mode
 
 
-def _with_progress(batches: Batches) -> Iterable[Batch]:
-    return tqdm(batches.items, "Base models", batches.count, unit="batch")
-
-
 def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Check all headers before anything is loaded, so that a refused state changes nothing."""
     header = None
     if prefix + "head." + HEADER in saved and prefix + HEADER in saved:
         header = read_header(saved[prefix + HEADER], ensemble._saved_options())
-        if "head" not in header["options"] and isinstance(ensemble.head, SHMHead):  # format 1
+        if "head" not in header["options"] and ensemble._saved_options()["head"]:  # format 1
             raise StateError("The state was saved with the plain layer. Build with head=None.")
     replaces_fit = check_state(ensemble.head, saved, prefix + "head.")
     for name, module in ensemble.named_children():

@@ -5,12 +5,17 @@ from typing import Any
 
 from torch import nn
 
-from ..head import KINDS, SHMHead
+from ..head import SHMHead
 from ..layer import SupportingHyperplaneLayer
-from . import plain
-from .base_models import is_estimator
+from .heads import AUTO, Combiner
+from .heads.auto import AutoCombiner
+from .heads.plain import PlainCombiner
 
 Head = SHMHead | SupportingHyperplaneLayer
+
+
+def combiner_for(head: Head) -> type[Combiner]:
+    return AutoCombiner if isinstance(head, SHMHead) else PlainCombiner
 
 
 def name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
@@ -23,7 +28,8 @@ def name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any
     if not models:
         raise ValueError("base_models is empty. Pass at least one model.")
     for name, model in models.items():
-        if not isinstance(name, str) or "." in name or not (callable(model) or is_estimator(model)):
+        can_run = callable(model) or hasattr(model, "predict")
+        if not isinstance(name, str) or "." in name or not can_run:
             raise ValueError(
                 f"Base model {name!r} must be a module, a fitted scikit-learn model or a "
                 "function, under a name without dots. To name the models, pass a dict."
@@ -49,19 +55,18 @@ def make_head(head: Any) -> Head:
 
 
 def check_kinds(output_kinds: Mapping[str, str], names: list[str], head: Head) -> None:
-    kinds = KINDS if isinstance(head, SHMHead) else plain.KINDS
+    kinds = combiner_for(head).KINDS
     for name, kind in output_kinds.items():
         if name not in names or kind not in kinds:
-            more = "" if kinds == KINDS else f" {plain.AUTO} takes {KINDS}."
             raise ValueError(
                 f"output_kinds must map names among {names} to one of {kinds}, but has "
-                f"{name!r}: {kind!r}.{more}"
+                f"{name!r}: {kind!r}. {AUTO} takes {AutoCombiner.KINDS}."
             )
 
 
 def known_kinds(output_kinds: Mapping[str, str], names: list[str], head: Head) -> Mapping[str, str]:
     """The kinds that the user has given, to the ensemble or else to its head."""
-    of_head = head.output_kinds if isinstance(head, SHMHead) else None
+    of_head = getattr(head, "output_kinds", None)
     if of_head is None:
         return output_kinds
     each = [of_head] * len(names) if isinstance(of_head, str) else of_head

@@ -1,6 +1,6 @@
 """What a fit learns about the data, beside the head's weights. It is saved as JSON."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from .gate import GatePlan, Part
@@ -19,9 +19,6 @@ class Schema:
     layout: Layout = field(default_factory=Layout)
     columns: int = 0  # of each model's output, as the "auto" head gets it
     orders: dict[str, list[int]] = field(default_factory=dict)  # where a model's classes differ
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Schema":

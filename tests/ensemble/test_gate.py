@@ -9,7 +9,7 @@ from helpers import close, run_python
 from torch import nn
 
 from shm_torch import SHMEnsemble
-from shm_torch.ensemble.reduction import resample
+from shm_torch.ensemble.gate.reduction import resample
 
 
 def gate_of(given, x, **options):

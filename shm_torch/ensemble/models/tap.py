@@ -24,17 +24,15 @@ def listen(layer: nn.Module | None, seen: list[Any]) -> Callable[[], None]:
             found = find_features(output)
             seen.append(output if found is None else found.clone())  # the next may work in place
 
-    return _wrap_forward(layer, keep) if _exporting_strictly() else _add_hook(layer, keep)
+    if _exporting_strictly():
+        return _wrap_forward(layer, keep)
+    return layer.register_forward_hook(lambda _layer, _inputs, output: keep(output)).remove
 
 
 def _exporting_strictly() -> bool:
     if not torch.compiler.is_dynamo_compiling():
         return False
     return not hasattr(torch.compiler, "is_exporting") or torch.compiler.is_exporting()
-
-
-def _add_hook(layer: nn.Module, keep: Callable[[Any], None]) -> Callable[[], None]:
-    return layer.register_forward_hook(lambda _layer, _inputs, output: keep(output)).remove
 
 
 def _wrap_forward(layer: Any, keep: Callable[[Any], None]) -> Callable[[], None]:

@@ -8,14 +8,46 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimator_outputs import align_outputs, choose_method, votes
-from .base_models import is_estimator
+from ..inputs.batches import to_array
+from ..layout import Layout
+from ..models import Adapter, Estimator
+from ..models.scikit_learn import BINARY_CODES, same_binary
 
-_BINARY_CODES = {-1, 0, 1}  # -1/+1, 0/1 and bool labels mean the same
-_ROWS_FOR_EACH_CLASS, _CLEAR_GAIN = (
-    15,
-    0.3,
-)  # a gain in accuracy that chance does not give on so many
+_ROWS_FOR_EACH_CLASS, _CLEAR_GAIN = 15, 0.3  # a gain in accuracy that chance does not give
+
+
+def encode(
+    labels: np.ndarray, models: list[Adapter], count: int | None, layout: Layout, given: Any
+) -> tuple[list[Any], np.ndarray]:
+    """The classes, and the labels as the head takes them."""
+    if layout.multilabel:
+        if not np.isin(labels, (0, 1)).all():
+            raise ValueError(
+                "Labels in the shape of the models' outputs are multilabel targets, and must be 0 "
+                "or 1. For soft labels pass labels.argmax(1); for scores, a threshold."
+            )
+        if (labels.sum(1) == 1).all():
+            warnings.warn(
+                "Each row has exactly one label, but these are taken as multilabel targets, each "
+                "with its own sigmoid. For one class a row, pass labels.argmax(1).",
+                stacklevel=2,
+            )
+        return list(range(labels.shape[1])) if given is None else list(given), labels.astype(int)
+
+    if not holds_classes(labels):
+        raise ValueError(
+            "labels must be integers, bool or text, without gaps. Mark a missing one with "
+            "ignore_index. For soft labels pass labels.argmax(1), or a threshold. Several inputs "
+            "go in a tuple, as ((a, b), labels)."
+        )
+    if given is None:
+        seen = np.unique(labels).tolist()
+        classes = find_classes(seen, models, count, by_index=layout.position_dims > 0)
+    else:
+        classes = to_array(given).tolist()
+        if len(set(classes)) != len(classes) or count not in (None, len(classes)):
+            raise ValueError(f"classes must name each of the models' {count} classes once.")
+    return classes, class_indices(labels, classes)
 
 
 def holds_classes(labels: np.ndarray) -> bool:
@@ -26,37 +58,31 @@ def holds_classes(labels: np.ndarray) -> bool:
 
 
 def find_classes(
-    seen: list[Any], models: dict[str, Any], count: int | None, by_index: bool
+    seen: list[Any], models: list[Adapter], count: int | None, by_index: bool
 ) -> list[Any]:
     """The class of each column, given the labels `seen`. `count` is the number of classes that
     the modules and functions score. With `by_index`, integers can only be column numbers."""
     is_text = isinstance(seen[0], str)
     if is_text:
-        for names in map(class_names, models.values()):
+        for names in (each.class_names() for each in models if not isinstance(each, Estimator)):
             if set(seen) <= set(names) and len(names) == count:
                 return names
 
     classes = set(seen)
-    for known in map(_estimator_classes, models.values()):
-        if known and isinstance(known[0], str) == is_text and not _same_binary(known, seen):
+    for known in (each.class_names() for each in models if isinstance(each, Estimator)):
+        if known and isinstance(known[0], str) == is_text and not same_binary(known, seen):
             classes |= set(known)
     if count is None:
         return sorted(classes)
     if classes <= set(range(count)):
         return [False, True] if isinstance(seen[0], bool) and count == 2 else list(range(count))
-    if len(classes) == count and (is_text or not by_index or classes <= _BINARY_CODES):
+    if len(classes) == count and (is_text or not by_index or classes <= BINARY_CODES):
         return sorted(classes)
     raise ValueError(
         f"The models score {count} classes, but the labels have {len(classes)}: "
         f"{sorted(classes)[:20]}. Use the column numbers 0 to {count - 1} as labels, or say which "
         "class each column is with fit(..., classes=[...]). ignore_index leaves a label out."
     )
-
-
-def class_names(model: Any) -> list[str]:
-    """The names that a Hugging Face model has for its columns, if any."""
-    names = getattr(getattr(model, "config", None), "id2label", None)
-    return [names[index] for index in sorted(names)] if isinstance(names, dict) else []
 
 
 def class_indices(labels: np.ndarray, classes: list[Any]) -> np.ndarray:
@@ -93,23 +119,3 @@ def labels_at(index: Tensor, classes: Sequence[Any]) -> Any:
     if isinstance(classes[0], str):
         return np.array(classes)[index.cpu().numpy()]
     return torch.tensor(classes, device=index.device)[index]
-
-
-def estimator_scores(name: str, model: Any, output: np.ndarray, classes: list[Any]) -> Tensor:
-    """A scikit-learn model's output with a column for each class; of two, for the second alone."""
-    known, method = _estimator_classes(model), choose_method(name, model)
-    if _same_binary(known, classes):
-        classes = sorted(known, reverse=classes[0] > classes[1])
-    elif isinstance(classes[0], str) and known == list(range(len(classes))):
-        classes = known  # it was trained on the classes' numbers
-    output = align_outputs(name, output, method, known or None, np.array(classes))
-    return torch.from_numpy(votes(output, len(classes)) if method == "predict" else output)
-
-
-def _estimator_classes(model: Any) -> list[Any]:
-    known = getattr(model, "classes_", None) if is_estimator(model) else None
-    return [] if known is None else np.asarray(known).tolist()
-
-
-def _same_binary(first: list[Any], second: list[Any]) -> bool:
-    return len(first) == len(second) == 2 and {*first, *second} <= _BINARY_CODES

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, SequentialSampler
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
-from . import inputs
+from . import forms
+from .forms import GROUPS_KEY, WEIGHTS_KEY, Form, count_rows, describe
 from .frames import Table, is_frame
-from .inputs import GROUPS_KEY, WEIGHTS_KEY, Form, count_rows, describe, kind_of
 
 ROWS_TO_RULE_OUT_CHANCE = 30  # a column that equals the labels on so many rows is a copy of them
 
@@ -39,10 +40,10 @@ def labelled_batches(
 ) -> Batches:
     """A loader's batches, or whole data in batches of `size` (None for a single one)."""
     holds_rows = hasattr(x, "shape") or isinstance(x, Mapping)
-    if _is_stream(x) or (labels is None and hasattr(x, "__getitem__") and not holds_rows):
+    if is_stream(x) or (labels is None and hasattr(x, "__getitem__") and not holds_rows):
         if labels is not None or weight is not None:
             raise ValueError("With a loader, labels and weights come from its batches.")
-        count = _length(x)
+        count = length_hint(x) or None
         return Batches(_read_loader(x, label_key, form), count, _loader_rows(x, count, label_key))
 
     carried = _carried(x, label_key)
@@ -70,17 +71,6 @@ def labelled_batches(
     return Batches((_take(whole, part) for part in parts), len(parts), rows)
 
 
-def query_batches(x: Any, form: Form) -> Iterator[Any] | None:
-    """The x of each batch if x is a loader, with or without labels. Otherwise None."""
-    if isinstance(x, Tensor):
-        return None
-    if isinstance(x, Dataset) and not _is_stream(x):
-        raise ValueError("x is a Dataset, which gives single rows. Wrap it in a DataLoader.")
-    if _is_stream(x) or (isinstance(x, list) and x and _is_batch(x[0], form)):
-        return (batch[0] if _wraps_input(batch, form) else batch for batch in x)
-    return None
-
-
 def require_fixed_order(x: Any) -> None:
     if not isinstance(x, DataLoader) or isinstance(x.dataset, IterableDataset):
         return
@@ -91,14 +81,6 @@ def require_fixed_order(x: Any) -> None:
         )
 
 
-def join_rows(parts: Sequence[Any], device: torch.device) -> Any:
-    if parts[0] is None:
-        return None
-    if isinstance(parts[0], Tensor):
-        return torch.cat(list(parts)).to(device)
-    return np.concatenate(parts)
-
-
 def to_array(values: Any) -> np.ndarray:
     if not isinstance(values, Tensor):
         return np.asarray(values)
@@ -106,37 +88,11 @@ def to_array(values: Any) -> np.ndarray:
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
 
 
-def _is_stream(x: Any) -> bool:
-    if isinstance(x, (DataLoader, IterableDataset, Iterator)):
-        return True
-    holds_rows = hasattr(x, "shape") or isinstance(x, (Sequence, Mapping))
-    return isinstance(x, Iterable) and not holds_rows and not hasattr(x, "keys")
-
-
-def _wraps_input(batch: Any, form: Form) -> bool:
-    """Whether a batch is (x, labels, ...), as against x alone."""
-    if not isinstance(batch, (tuple, list)) or not batch:
-        return False
-    if form.kind != "tuple":
-        return form.kind == "object" or count_rows(batch[0]) is not None
-    return isinstance(batch[0], (tuple, list)) and count_rows(batch[0][0]) is not None
-
-
-def _is_batch(item: Any, form: Form) -> bool:
-    """Whether an item of a list is a batch, as against a row or one of several inputs."""
-    if kind_of(item) in ("dict", "frame"):
-        return kind_of(item) == form.kind
-    if not _wraps_input(item, form):
-        return False
-    parts = [*item, *item[0]] if form.kind == "tuple" else item
-    return any(hasattr(part, "shape") or isinstance(part, Mapping) for part in parts)
-
-
-def _length(loader: Any) -> int | None:
-    try:
-        return len(loader)
-    except TypeError:
-        return None
+def is_stream(x: Any) -> bool:
+    holds_rows = hasattr(x, "shape") or hasattr(x, "keys") or isinstance(x, Sequence)
+    return isinstance(x, (IterableDataset, Iterator)) or (
+        not holds_rows and isinstance(x, Iterable)
+    )
 
 
 def _loader_rows(loader: Any, count: int | None, label_key: str) -> int | None:
@@ -198,9 +154,9 @@ def _read_batch(
             "row. A Dataset gives single rows: wrap it in a DataLoader."
         )
     if form is None:
-        x, form = inputs.read_first_input(x, rows, label_key)
+        x, form = forms.read_first_input(x, rows, label_key)
     else:
-        x = inputs.read_input(x, form, label_key)
+        x = forms.read_input(x, form, label_key)
     labels, weight, groups = (
         part if part is None or isinstance(part, Tensor) else np.asarray(part)
         for part in (labels, weight, groups)
@@ -209,7 +165,7 @@ def _read_batch(
 
 
 def _check_whole(whole: Batch) -> None:
-    rows, found = len(whole.labels), inputs.leaves(whole.x)
+    rows, found = len(whole.labels), forms.leaves(whole.x)
     counts = {path: count_rows(leaf) for path, leaf in found.items()}
     if all(count is None for count in counts.values()):
         raise ValueError(
@@ -245,4 +201,4 @@ def _copy_of_labels(whole: Batch) -> str | None:
 
 def _take(whole: Batch, rows: slice) -> Batch:
     weight, groups = (None if part is None else part[rows] for part in (whole.weight, whole.groups))
-    return Batch(inputs.take_rows(whole.x, rows), whole.form, whole.labels[rows], weight, groups)
+    return Batch(forms.take_rows(whole.x, rows), whole.form, whole.labels[rows], weight, groups)

@@ -21,7 +21,7 @@ class Table:
     def all_numeric(self) -> bool:
         return len(self.columns) == self.frame.shape[1]
 
-    def take(self, rows: slice) -> "Table":
+    def take(self, rows: Any) -> "Table":
         return Table(nw.from_native(self.frame)[rows].to_native(), self.numbers[rows], self.columns)
 
 

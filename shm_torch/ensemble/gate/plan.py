@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import inputs
-from .base_models import Pass
+from ..inputs import forms
+from ..models.pool import Pass
 from .reduction import choose_grid, summarise
 
 LARGEST_WHOLE = 4096  # an input with up to this many numbers in a row reaches the head whole
@@ -39,14 +39,14 @@ class GatePlan:
 
 
 def token_shapes(x: Any) -> list[tuple[int, ...]]:
-    return [tuple(leaf.shape) for leaf in inputs.tensors(x).values() if _is_ids(leaf)]
+    return [tuple(leaf.shape) for leaf in forms.tensors(x).values() if _is_ids(leaf)]
 
 
 def plan_pooling(done: Pass) -> GatePlan:
     """Features with a vector for each token are to be averaged over the tokens."""
     if done.features is None or done.features.ndim != 3:
         return GatePlan()
-    found, shape = inputs.tensors(done.x), done.features.shape[:2]
+    found, shape = forms.tensors(done.x), done.features.shape[:2]
     masks = [path for path in _masks(found) if found[path].shape == shape]
     mask = min(masks, key=lambda path: "attention" not in path, default=None)
     return GatePlan([], mask is not None or shape in token_shapes(done.x), mask)
@@ -57,7 +57,7 @@ def plan_default(x: Any, unread: list[str], padded: bool = False) -> list[Part]:
     model reads, or (unless `padded`) sequences under a mask, whose padding says nothing."""
     if isinstance(x, dict):
         x = {key: value for key, value in x.items() if key not in unread}
-    found = inputs.tensors(x)
+    found = forms.tensors(x)
     masks = _masks(found)
     masked = [found[path].shape for path in masks if found[path].ndim == 2 and not padded]
     return [
@@ -95,7 +95,7 @@ def varies(part: Part, first_shapes: dict[str, torch.Size], done: Pass) -> bool:
     """Whether a part of x has turned out to be a sequence that is padded anew in each batch."""
     if done.features is not None or part.channel_axis is not None:
         return False
-    leaf = inputs.tensors(done.x).get(part.path)
+    leaf = forms.tensors(done.x).get(part.path)
     if leaf is None:  # such as a list of images that were of one size only at first
         return True
     return leaf.ndim < _IMAGE_DIMS and leaf.shape[1:] != first_shapes[part.path][1:]
@@ -104,10 +104,10 @@ def varies(part: Part, first_shapes: dict[str, torch.Size], done: Pass) -> bool:
 def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
     """The tensors that a plan's paths refer to."""
     if done.features is None:
-        return inputs.tensors(done.x)
+        return forms.tensors(done.x)
     if not plan.pools_tokens:
         return {"": done.features}
-    mask = None if plan.mask is None else inputs.tensors(done.x).get(plan.mask)
+    mask = None if plan.mask is None else forms.tensors(done.x).get(plan.mask)
     if mask is None:
         return {"": done.features.mean(1)}
     real = (mask != 0).unsqueeze(-1)
@@ -119,7 +119,7 @@ def find(found: dict[str, Tensor], part: Part, x: Any) -> Tensor:
     if leaf is None or not _suits(part, _with_columns(leaf)):
         rows = f", with rows like {tuple(part.grid)}" if part.grid and not part.rough_axes else ""
         where = f" at x{part.path}" if part.path else ""
-        given = inputs.describe(x if leaf is None else leaf)
+        given = forms.describe(x if leaf is None else leaf)
         raise ValueError(
             f"The gate was fitted on a tensor{where}{rows}, but gets "
             f"{given}. Pass a batch of the form that the fit had (for one row, x[None]), or fit "
@@ -128,22 +128,27 @@ def find(found: dict[str, Tensor], part: Part, x: Any) -> Tensor:
     return _with_columns(leaf)
 
 
-def compute(done: Pass, plan: GatePlan, position_dims: int) -> list[Tensor]:
-    """Each part's features, as (N, positions..., m) with sizes of 1 where a row's are shared."""
+def compute(done: Pass, plan: GatePlan, leading: list[int]) -> list[Tensor]:
+    """Each part's features, as (N, positions..., m), where `leading` is (N, positions...)."""
     found, features = sources(done, plan), []
     for part in plan.parts:
         leaf = find(found, part, done.x)
         leaf = leaf.to(torch.promote_types(leaf.dtype, torch.float32))
         if part.channel_axis is None:
             values = summarise(leaf, part.grid, part.rough_axes)
-            values = values.unflatten(1, [1] * position_dims + [values.shape[1]])
+            values = values.unflatten(1, [1] * (len(leading) - 1) + [values.shape[1]])
         else:
             values = (
                 leaf.movedim(part.channel_axis, -1) if part.channel_axis else leaf.unsqueeze(-1)
             )
         if done.features is None:  # the models may well take missing values
             values = values.where(values.isfinite(), 0)
-        features.append(values)
+        if values.shape[0] != leading[0]:
+            raise ValueError(
+                f"The gate's features have {values.shape[0]} rows, but the batch has {leading[0]}. "
+                "Put the rows first in x, or pass gate_features that do."
+            )
+        features.append(values.expand(*leading, values.shape[-1]))
     return features
 
 

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..estimator_outputs import choose_method
-from ..head import infer_kind
-from .base_models import Pool, is_estimator
-from .classes import class_names, estimator_scores
-from .layout import Layout
-from .schema import Schema
+from ...head import infer_kind
+from ..layout import Layout
+from ..models.pool import Pool
+from ..schema import Schema
 
 
 def count_classes(outputs: dict[str, Any], layout: Layout) -> int | None:
@@ -33,33 +31,29 @@ def settle(pool: Pool, outputs: dict[str, Any], labels: Tensor, schema: Schema) 
     columns = max(widths.values(), default=len(schema.classes))
     kinds, orders = [], {}
     for name, model in pool.models.items():
-        kind = pool.output_kinds.get(name)
-        if is_estimator(model):
-            is_score = choose_method(name, model) == "decision_function"
-            kind = kind or ("score" if is_score else "probability")
-        elif widths[name] < columns:  # it takes the kind to make a second column
-            kind = kind or infer_kind(outputs[name][:, 0], labels == 1)
+        kind = pool.output_kinds.get(name) or model.kind()
+        if kind is None and widths[name] < columns:  # it takes the kind to make a second column
+            kind = infer_kind(outputs[name][:, 0], labels == 1)
         kinds.append(kind)
-        names = class_names(model)
+        names = model.class_names() if name in widths else []
         if names != schema.classes and set(names) == set(schema.classes):
             orders[name] = [names.index(label) for label in schema.classes]
     return replace(schema, columns=columns, kinds=kinds, orders=orders)
 
 
-def stack(
-    pool: Pool,
-    outputs: dict[str, Any],
-    schema: Schema,
-    features: list[Tensor],
-    device: torch.device,
-) -> Tensor:
-    """(rows, models, columns), or (rows, models) for two classes that have one column."""
+def stack(pool: Pool, outputs: dict[str, Any], schema: Schema, like: Tensor) -> Tensor:
+    """(rows, models, columns), or (rows, models) for two classes that have one column. `like`
+    tells the device, and the dtype if no output does."""
     dtype = torch.float32
-    for tensor in [out for out in outputs.values() if isinstance(out, Tensor)] or features:
+    for tensor in [out for out in outputs.values() if isinstance(out, Tensor)] or [like]:
         dtype = torch.promote_types(dtype, tensor.dtype)
     tables = []
-    for (name, output), kind in zip(outputs.items(), schema.kinds, strict=True):
-        table = _table(name, pool.models[name], output, schema).to(device, dtype)
+    for (name, model), kind in zip(pool.models.items(), schema.kinds, strict=True):
+        if name not in outputs:
+            continue
+        table = model.table(outputs[name], [] if schema.layout.multilabel else schema.classes)
+        table = table.to(like.device, dtype)
+        table = table[:, schema.orders[name]] if name in schema.orders else table
         if table.shape[1] == 1 and schema.columns == 2 and not schema.layout.multilabel:
             table = _two_columns(table, kind)
         if table.shape[1] != schema.columns:
@@ -71,14 +65,6 @@ def stack(
         tables.append(table)
     stacked = torch.stack(tables, 1)
     return stacked.squeeze(-1) if schema.columns == 1 else stacked
-
-
-def _table(name: str, model: Any, output: Any, schema: Schema) -> Tensor:
-    if isinstance(output, Tensor):
-        return output[:, schema.orders[name]] if name in schema.orders else output
-    if schema.layout.multilabel:
-        return torch.from_numpy(output)
-    return estimator_scores(name, model, output, schema.classes)
 
 
 def _two_columns(second: Tensor, kind: str) -> Tensor:

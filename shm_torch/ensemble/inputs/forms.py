@@ -123,10 +123,6 @@ def as_numbers(x: Any) -> Any:
     return map_leaves(lambda leaf: leaf.numbers if isinstance(leaf, Table) else leaf, x)
 
 
-def as_frames(x: Any) -> Any:
-    return map_leaves(lambda leaf: leaf.frame if isinstance(leaf, Table) else leaf, x)
-
-
 def move(x: Any, device: torch.device | None, dtype: torch.dtype | None = None) -> Any:
     """x on `device`, with its floating-point tensors in `dtype`. None leaves either as it is."""
 
@@ -142,12 +138,14 @@ def move(x: Any, device: torch.device | None, dtype: torch.dtype | None = None) 
     return map_leaves(moved, x)
 
 
-def take_rows(x: Any, rows: slice) -> Any:
+def take_rows(x: Any, rows: slice | np.ndarray) -> Any:
     def taken(leaf: Any) -> Any:
         if isinstance(leaf, Table):
             return leaf.take(rows)
         if count_rows(leaf) is None:
             return leaf
+        if isinstance(leaf, list) and not isinstance(rows, slice):
+            return [leaf[row] for row in rows]
         return leaf.tocsr()[rows] if hasattr(leaf, "tocsr") else leaf[rows]
 
     return map_leaves(taken, x)

@@ -1,0 +1,1 @@
+"""Put every model's columns in one order of classes."""

@@ -1,0 +1,32 @@
+"""What the ensemble asks of a head. Each kind of head has a file that answers it."""
+
+from typing import Any, ClassVar, Protocol, Self
+
+from torch import Tensor
+
+from ...explanation import Explanation
+from ..inputs.batches import Batch, Batches
+from ..models.pool import Pool
+from ..rows import Reader, Request
+from ..schema import Schema
+
+AUTO = 'SHMEnsemble(models, "auto")'
+
+
+class Combiner(Reader, Protocol):
+    """A head over a pool of models, built for one call. Each x is a batch past `read_input`."""
+
+    NAME: ClassVar[str | None]  # the `head` argument that asks for it
+    KINDS: ClassVar[tuple[str, ...]]  # of output that it takes
+    head: Any
+
+    def __init__(self, head: Any, pool: Pool, schema: Schema) -> None:
+        self.head, self.pool, self.schema = head, pool, schema
+
+    def fit(self, batches: Batches, request: Request) -> Schema: ...
+    def solve(self, batches: Batches, request: Request) -> Self: ...  # a twin; the head stays
+    def forward(self, x: Any) -> Tensor: ...
+    def explain(self, x: Any) -> Explanation: ...
+    def probabilities(self, x: Any) -> Tensor: ...
+    def labels(self, scores: Tensor) -> Any: ...  # from the result of `forward`
+    def primal_loss(self, batch: Batch) -> Tensor: ...

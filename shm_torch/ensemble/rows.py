@@ -1,0 +1,158 @@
+"""One pass over the batches collects the rows that any head is fitted on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .inputs.batches import Batch, to_array
+from .layout import Layout, is_ignored
+from .models.pool import Pass, Pool
+from .sampling import Columns, Sample, take
+from .schema import Schema
+
+MAX_POSITIONS = 20_000  # ample for the head's few hundred weights, and a fit of seconds
+
+
+class Reader(Protocol):
+    """What the pass asks of a head."""
+
+    pool: Pool
+    schema: Schema
+
+    def plan(self, batch: Batch, done: Pass, request: "Request") -> Schema:
+        """The layout and the gate, from the first batch."""
+
+    def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
+        """A batch's features, by the number of their part in the gate's plan."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asks of a fit, beside the data."""
+
+    ignore_index: int | None
+    groups: Any = None
+    splits: Any = None
+    classes: Any = None
+    max_positions: int = MAX_POSITIONS
+    verbose: bool = False
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A row for each sample, pixel or token that has a label."""
+
+    features: dict[int, Tensor]  # the parts of the gate that every batch had
+    outputs: dict[str, Any]  # each model's, in its own order of classes
+    labels: np.ndarray
+    weight: Tensor | None
+    groups: np.ndarray | None
+    splits: list[Any] | None
+    device: torch.device
+
+
+def collect(reader: Reader, batches: Iterable[Batch], request: Request, seed: int = 0) -> Rows:
+    """Run the models, and keep the rows that have a label. Gives the reader a new schema."""
+    total = 0
+    for batch in batches:
+        labels = to_array(batch.labels)
+        done = reader.pool.run(batch.x, multilabel=labels.ndim == 2 and labels.shape[1] > 1)
+        if not total:
+            reader.schema = reader.plan(batch, done, request)
+            layout = reader.schema.layout
+            sample = Sample(request.max_positions if layout.position_dims else None, seed)
+        labels = layout.labels_last(labels)
+        columns = _columns(batch, done, labels, layout, total)
+        columns |= reader.gate_to_keep(done, list(columns["row"].shape))
+        labelled = np.nonzero(_has_label(labels, layout, request.ignore_index))
+        drawn = sample.draw(len(labelled[0]))
+        index = tuple(axis[drawn] for axis in labelled)
+        sample.add({key: take(column, index) for key, column in columns.items()})
+        total += len(labels)
+
+    if not total or not len((columns := sample.join())["labels"]):
+        raise ValueError("There are no rows to fit on, or none with a label but ignore_index.")
+    features = {key: column for key, column in columns.items() if isinstance(key, int)}
+    outputs = {name: columns["output", name] for name in done.outputs}
+    folds = _folds(columns, request, layout, total)
+    return Rows(features, outputs, columns["labels"], columns.get("weight"), *folds, done.device)
+
+
+def _folds(columns: Columns, request: Request, layout: Layout, total: int) -> tuple[Any, Any]:
+    """The groups and splits of the kept rows."""
+    row, groups = columns["row"], columns.get("groups") if request.splits is None else None
+    if request.groups is not None:
+        groups = to_array(request.groups)
+        if groups.shape != (total,):
+            raise ValueError(f"groups has shape {groups.shape}. Pass one for each of {total} rows.")
+        groups = groups[row]
+    splits = None if request.splits is None else _splits_of_kept(request.splits, row, total)
+    if groups is None and splits is None and layout.position_dims and row[0] != row[-1]:
+        groups = row  # the pixels of one image are alike, so they stay in one fold
+    return groups, splits
+
+
+def _columns(batch: Batch, done: Pass, labels: np.ndarray, layout: Layout, start: int) -> Columns:
+    """A batch's labels, outputs, weights and groups, each of shape (N, positions..., *)."""
+    leading = list(labels.shape[: layout.position_dims + 1])
+    outputs = layout.read_outputs(done.outputs, leading)
+    if labels.ndim != len(leading) + layout.multilabel:
+        raise ValueError(f"A batch's labels have shape {labels.shape}, unlike the first batch's.")
+
+    def spread(name: str, values: Any) -> Any:
+        if list(values.shape) not in (leading, leading[:1]):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, for labels of shape {tuple(leading)}. "
+                "Give one for each row. Several inputs go in a tuple, as ((a, b), labels)."
+            )
+        values = values[(..., *(None,) * (len(leading) - values.ndim))]
+        is_tensor = isinstance(values, Tensor)
+        return values.expand(leading) if is_tensor else np.broadcast_to(values, leading)
+
+    row = np.arange(start, start + len(labels))
+    columns: Columns = {"labels": labels, "row": spread("row", row)}
+    columns |= {("output", name): output for name, output in outputs.items()}
+    if batch.weight is not None:
+        weight = batch.weight
+        if weight.ndim > 1 and to_array(weight).dtype.kind in "iu":  # (ids, mask, tags), say
+            raise ValueError(
+                "The weights are integers for each position, so they look like labels. Several "
+                "inputs go in a tuple, as ((a, b), labels). If they are weights, make them floats."
+            )
+        weight = weight if isinstance(weight, Tensor) else torch.from_numpy(weight.astype(float))
+        columns["weight"] = spread("sample_weight", weight.to(done.device))
+    if batch.groups is not None:
+        columns["groups"] = spread("groups", to_array(batch.groups))
+    return columns
+
+
+def _has_label(labels: np.ndarray, layout: Layout, ignore_index: int | None) -> np.ndarray:
+    ignored = is_ignored(labels, ignore_index)
+    if not layout.multilabel:
+        return ~ignored
+    if (ignored.any(-1) != ignored.all(-1)).any():
+        raise ValueError(
+            "Some rows have ignore_index for only some of their labels. Mark all of a row's "
+            "labels to leave it out, or fill the gaps with 0 or 1."
+        )
+    return ~ignored.all(-1)
+
+
+def _splits_of_kept(splits: Any, row: np.ndarray, total: int) -> list[Any]:
+    """Splits of the caller's rows, as splits of the kept rows, which come from `row`."""
+
+    def kept(indices: Any) -> np.ndarray:
+        chosen = np.zeros(total, bool)
+        try:
+            chosen[to_array(indices)] = True
+        except IndexError as error:
+            raise ValueError(f"splits must hold indices of the {total} rows: {error}.") from None
+        return np.flatnonzero(chosen[row])
+
+    if hasattr(splits, "split"):
+        raise ValueError("splits must be (train, test) pairs, such as splitter.split(x, labels).")
+    return [(kept(train), kept(test)) for train, test in splits]
