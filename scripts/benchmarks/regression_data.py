@@ -138,7 +138,8 @@ def _top_tenth_is_new(
     """The test rows are the top tenth of a telling column: the most telling under seed 0, the next
     under seed 1."""
     numbers = frame[NUMBERS(frame)]
-    numbers = numbers.loc[:, (numbers.nunique() > 10) & (numbers.isna().mean() < 0.1)]
+    graded = (numbers.nunique() > 10) & (numbers.quantile(0.9) > numbers.min())
+    numbers = numbers.loc[:, graded & (numbers.isna().mean() < 0.1)]
     telling = numbers.corrwith(pd.Series(targets), method="spearman").abs()
     column = numbers[telling.sort_values(ascending=False).index[seed % len(telling)]]
     new = (column >= column.quantile(0.9)).to_numpy()
