@@ -13,6 +13,7 @@ from ...shards import Shards
 from ..rows.sampling import learning_rows
 from ..tensors import State, restore
 from .geometry import Clues, Geometry
+from .metric import learn_metric
 from .reach import Reach
 
 LANDMARKS = 256
@@ -66,6 +67,7 @@ class Gates:
     landmarks: Tensor | None = None  # (..., L, m)
     rbf: Whitening | None = None
     reach: Reach | None = None
+    metric: Tensor | None = None  # (..., m, m): it follows the geometry
 
     @classmethod
     def learn(cls, x: Tensor | None, clues: Clues, wanted: set[str], seed: int) -> "Gates":
@@ -83,10 +85,12 @@ class Gates:
             parts["geometry"], telling = Geometry.learn(x, clues, seed)
             columns = parts["geometry"].columns(x)
             z = parts["geometry"](columns[some])
+            if clues.guide is not None:
+                parts["metric"] = learn_metric(z, _landmarks(z), clues.guide[some])
+                z = z @ parts["metric"]
             if "linear" in wanted:
                 parts["linear"] = Whitening.learn(z, min(ranks["linear"], z.shape[1]))
-            few = len(z) <= LANDMARKS
-            parts["landmarks"] = z if few else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
+            parts["landmarks"] = _landmarks(z)
             distances = squared_distances(z, parts["landmarks"])
             parts["reach"] = Reach.learn(columns, telling, distances)
             if "rbf" in wanted:
@@ -104,6 +108,7 @@ class Gates:
             landmarks=state.get("landmarks"),
             rbf=restore(Whitening, state, "rbf_"),
             reach=restore(Reach, state, "reach_"),
+            metric=state.get("metric"),
         )
 
     def __call__(self, x: Tensor | None, confidence: Tensor) -> Features:
@@ -115,7 +120,7 @@ class Gates:
             columns.append(self.paper(x.double()))
         if x is not None and self.geometry is not None:
             x = self.geometry.columns(x)
-            z = self.geometry(x)
+            z = self.geometry(x) if self.metric is None else self.geometry(x) @ self.metric
             if self.linear is not None:
                 columns.append(self.linear(z))
             if self.landmarks is not None:
@@ -161,6 +166,10 @@ def squared_distances(z: Tensor, landmarks: Tensor) -> Tensor:
     lengths, own = landmarks.square().sum(-1, keepdim=True), z.square().sum(-1, keepdim=True)
     left = torch.cat([z, own, torch.ones_like(own)], -1)
     return left @ torch.cat([-2 * landmarks, torch.ones_like(lengths), lengths], -1).mT
+
+
+def _landmarks(z: Tensor) -> Tensor:
+    return z if len(z) <= LANDMARKS else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
 
 
 def _even(values: Tensor) -> Measure:

@@ -32,6 +32,7 @@ class Clues:
     targets: Tensor | None  # (N, *)
     errors: Tensor | None  # (N, Z): each model's
     models: int
+    guide: Tensor | None = None  # (N, *): smooth values for the metric to follow, if one is wanted
 
     def what_matters(self) -> Tensor:
         """Columns (N, *) for the targets, with a variance of 1 in all, and for each model's lead

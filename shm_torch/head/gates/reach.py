@@ -34,8 +34,13 @@ class Reach:
 
     def __call__(self, columns: Tensor, distances: Tensor) -> Tensor:
         """The trust (..., N, 1). It falls beyond a column's range, and away from all landmarks."""
-        beyond = torch.maximum(self.low - columns, columns - self.high)
-        outside = (beyond * self.gain).clamp(0, 1).square().sum(-1, keepdim=True)
+        outside = beyond_range(columns, self.low, self.high, self.gain)
         nearness = (self.radii / distances.clamp_min(1e-12)).amax(-1, keepdim=True)
         astray = (2 - 2 * nearness).relu().square()
         return (1 - outside - astray).relu().square()
+
+
+def beyond_range(columns: Tensor, low: Tensor, high: Tensor, gain: Tensor) -> Tensor:
+    """The squared distance (..., 1) from the box, to which each column adds at most 1."""
+    beyond = torch.maximum(low - columns, columns - high)
+    return (beyond * gain).clamp(0, 1).square().sum(-1, keepdim=True)

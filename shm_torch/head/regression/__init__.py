@@ -1,0 +1,5 @@
+"""The head for numbers: a plain stack, and gated corrections to it that held-out rows bear out."""
+
+from .module import SHMRegressionHead
+
+__all__ = ["SHMRegressionHead"]

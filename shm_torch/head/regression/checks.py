@@ -1,0 +1,69 @@
+"""Tell the problem from the shapes, and refuse targets and predictions that are no numbers."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ...layer.inputs import LARGEST
+from ...tracing import readable
+from ..facts import Form
+
+SHAPES = (
+    "Pass predictions (..., N, Z) with targets (..., N), or (..., N, Z, K) with (..., N, K). "
+    "torch.stack(outputs, 1) gives such predictions."
+)
+FOR_CLASSES = "For classes use SHMHead, SHMEnsemble(models, 'auto') or SHMStackingClassifier."
+
+
+def find_form(x: Tensor | None, predictions: Tensor, targets: Tensor) -> Form:
+    columns = 0 if x is None else x.shape[-1]
+    shape = tuple(predictions.shape)
+    if predictions.numel() == 0:
+        raise ValueError(f"There is nothing to fit on: the predictions have shape {shape}.")
+    several = len(shape) >= 3 and targets.shape == (*shape[:-2], shape[-1])
+    single = len(shape) >= 2 and targets.shape == shape[:-1]
+    # With as many models as targets both forms have equal shapes, but x may differ.
+    if several and not (single and x is not None and x.shape[:-1] == shape[:-1]):
+        return Form("regression", shape[-2:], shape[-1], columns)
+    if single:
+        return Form("regression", shape[-1:], 1, columns)
+    if len(shape) >= 3 and shape[-1] == 1 and targets.shape == shape[:-2]:
+        return Form("regression", shape[-2:], 1, columns)  # as from nn.Linear(width, 1)
+    indices = targets.shape == shape[:-2] and not targets.is_floating_point()
+    raise ValueError(
+        f"Predictions of shape {shape} do not go with targets of shape {tuple(targets.shape)}. "
+        + (f"These look like class labels. {FOR_CLASSES}" if indices else SHAPES)
+    )
+
+
+def as_targets(targets: Tensor, weight: Tensor) -> Tensor:
+    """One task's targets as (N, K) in float64. Rows of weight 0 may hold anything."""
+    present = weight > 0
+    if not present.any():
+        raise ValueError("No row has a positive weight. Give the head some rows to fit on.")
+    values = targets.reshape(len(weight), -1).double().where(present[:, None], 0)
+    if not (finite := values.abs() < LARGEST).all():
+        row = int((~finite).nonzero()[0, 0])
+        raise ValueError(
+            f"The targets have a NaN, infinite or huge value in row {row}. Drop that row, or give "
+            "it a sample_weight of 0."
+        )
+    if not targets.is_floating_point() and values[present].unique().tolist() in ([0, 1], [-1, 1]):
+        raise ValueError(
+            f"The targets look like class labels: they are {targets.dtype}, with two values. "
+            f"{FOR_CLASSES} To treat them as numbers, pass them as floats."
+        )
+    return values
+
+
+def check_predictions(predictions: Tensor, names: Sequence[str]) -> None:
+    """predictions is (..., N, Z, K)."""
+    if predictions.numel() == 0 or not readable(predictions):
+        return
+    if all(abs(float(end)) < LARGEST for end in predictions.detach().aminmax()):
+        return
+    *_, row, model, _ = (~(predictions.double().abs() < LARGEST)).nonzero()[0].tolist()
+    raise ValueError(
+        f"Base model {names[model]} has a NaN, infinite or huge prediction in row {row}. Check its "
+        "inputs, or repair or drop the model."
+    )

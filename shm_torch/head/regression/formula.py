@@ -1,0 +1,162 @@
+"""A fitted head, from the base models' predictions y to its own. In standard units:
+
+    p = w' y + b                                             the plain stack
+    value = p + trust * (g' W [y - p, p] + w0' [1, bumps])   and its correction
+
+Both are linear in y for given gates g, so each sample has one plane.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..gates.features import Features, Gates, bumps
+from ..gates.reach import beyond_range
+from ..tensors import State, flatten, restore
+from .units import Units
+
+CONFIDENCE = 2  # gates that each target has of its own: the stack's level and the models' spread
+REACH = 1.0  # deviations beyond the fit's range of a term at which the trust ends
+
+
+@dataclass  # torch 2.6 cannot export a call of a frozen one
+class Plain:
+    """The same weights for every sample."""
+
+    weights: Tensor  # (..., 1, K, Z), all >= 0
+    intercept: Tensor  # (..., 1, K)
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        return (self.weights * outputs).sum(-1) + self.intercept
+
+
+@dataclass  # torch 2.6 cannot export a call of a frozen one
+class Terms:
+    """What a correction weighs: each model's distance from the plain stack, and last the stack."""
+
+    centre: Tensor  # (..., 1, K, Z + 1), as are the others
+    gain: Tensor  # brings a term to about the size of 1, or less if the stack's errors are larger
+    low: Tensor
+    high: Tensor
+    usual_spread: Tensor  # (..., 1, K)
+
+    @classmethod
+    def learn(cls, outputs: Tensor, plain: Tensor, noise: Tensor) -> "Terms":
+        """`noise` (K,) is the variance of the plain stack's errors."""
+        terms = _uncentred(outputs, plain)
+        variance, centre = torch.var_mean(terms, 0, correction=0, keepdim=True)
+        gain = (variance + noise[:, None]).rsqrt()
+        low, high = (terms - centre).aminmax(dim=0, keepdim=True)
+        spread = (variance * gain.square())[..., :-1].mean(-1)
+        return cls(centre, gain, low, high, spread + 1e-3)  # near-equal models' is only rounding
+
+    def __call__(self, outputs: Tensor, plain: Tensor) -> Tensor:
+        return _uncentred(outputs, plain) - self.centre
+
+    def confidence(self, terms: Tensor) -> Tensor:
+        """The stack's level and the models' spread (..., N, K, 2), each within [-2, 2]."""
+        scaled = terms * self.gain
+        level, spread = scaled[..., -1], scaled[..., :-1].square().mean(-1) / self.usual_spread
+        return 2 * torch.stack([(level / 2).tanh(), (spread - 1) / (spread + 1)], -1)
+
+    def trust(self, terms: Tensor) -> Tensor:
+        """(..., N, K): 1 within the fit's range of every term, and 0 well beyond it."""
+        outside = beyond_range(terms, self.low, self.high, self.gain / REACH)[..., 0]
+        return (1 - outside).relu().square()
+
+
+def _uncentred(outputs: Tensor, plain: Tensor) -> Tensor:
+    return torch.cat([outputs - plain[..., None], plain[..., None]], -1)
+
+
+class Inputs(NamedTuple):
+    """Rows as the planes see them, in standard units."""
+
+    outputs: Tensor  # (..., N, K, Z)
+    plain: Tensor  # (..., N, K)
+    terms: Tensor  # (..., N, K, Z + 1)
+    confidence: Tensor  # (..., N, K, 2)
+    features: Features
+    trust: Tensor  # (..., N, K)
+
+
+@dataclass  # torch 2.6 cannot export a call of a frozen one
+class Planes:
+    W: Tensor  # (..., F + 2, K, Z + 1): for the gates that all targets share, then for their own
+    w0: Tensor  # (..., rows, K): for the constant, and then landmark by landmark for the bumps
+
+    def slopes(self, inputs: Inputs) -> Tensor:
+        """The weights (..., N, K, Z + 1) of the terms."""
+        shared, own = self.W[..., :-CONFIDENCE, :, :], self.W[..., -CONFIDENCE:, :, :]
+        slopes = (inputs.features.gates @ shared.flatten(-2)).unflatten(-1, shared.shape[-2:])
+        for gate in range(CONFIDENCE):
+            slopes = slopes + inputs.confidence[..., gate, None] * own[..., gate : gate + 1, :, :]
+        return slopes
+
+    def __call__(self, inputs: Inputs) -> Tensor:
+        """The correction (..., N, K), as if it were trusted in full."""
+        correction = (self.slopes(inputs) * inputs.terms).sum(-1) + self.w0[..., :1, :]
+        if inputs.features.distances is None or self.w0.shape[-2] == 1:
+            return correction
+        return correction + bumps(inputs.features.distances) @ self.w0[..., 1:, :]
+
+
+@dataclass(frozen=True)
+class Stack:
+    units: Units
+    plain: Plain
+    terms: Terms
+    gates: Gates
+    planes: Planes
+
+    @classmethod
+    def restore(cls, state: State) -> "Stack":
+        return cls(
+            restore(Units, state, "units_"),
+            restore(Plain, state, "plain_"),
+            restore(Terms, state, "terms_"),
+            Gates.restore(state),
+            restore(Planes, state, ""),
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        named = flatten(self.units, "units_") | flatten(self.plain, "plain_")
+        named |= flatten(self.terms, "terms_")
+        return named | flatten(self.gates, "") | flatten(self.planes, "")
+
+    def values(self, x: Tensor | None, scores: Tensor) -> Tensor:
+        """(..., N, K)"""
+        return self.units.undo(self.standard_values(self.read(x, scores)))
+
+    def parts(self, x: Tensor | None, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights (..., N, K, Z) of the predictions, their contributions, and the offset."""
+        inputs = self.read(x, scores)
+        weights = self.weights(inputs)
+        contributions = weights * scores.double().mT
+        offset = self.units.undo(self.standard_values(inputs)) - contributions.sum(-1)
+        return weights, contributions, offset
+
+    def read(self, x: Tensor | None, scores: Tensor) -> Inputs:
+        outputs = self.units.of_predictions(scores)
+        return read(outputs, self.plain, self.terms, self.gates(x, outputs[..., 0, :]))
+
+    def standard_values(self, inputs: Inputs) -> Tensor:
+        return inputs.plain + inputs.trust * self.planes(inputs)
+
+    def weights(self, inputs: Inputs) -> Tensor:
+        """(..., N, K, Z)"""
+        slopes = self.planes.slopes(inputs) * inputs.trust[..., None]
+        of_distances, of_plain = slopes[..., :-1], slopes[..., -1:]
+        kept = 1 + of_plain - of_distances.sum(-1, keepdim=True)
+        return of_distances + kept * self.plain.weights
+
+
+def read(outputs: Tensor, plain: Plain, terms: Terms, features: Features) -> Inputs:
+    stacked = plain(outputs)
+    values = terms(outputs, stacked)
+    trust = terms.trust(values)
+    if features.trust is not None:
+        trust = trust * features.trust
+    return Inputs(outputs, stacked, values, terms.confidence(values), features, trust)
