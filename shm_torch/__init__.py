@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .ensemble import SHMEnsemble
 from .errors import ConvergenceWarning, Status
 from .explanation import Explanation
-from .head import SHMHead
+from .head import SHMHead, SHMRegressionHead
 from .layer import Solution, SupportingHyperplaneLayer, pad_tasks
 from .legacy import register_old_paths
 from .solvers.compiled import compiled_path
@@ -20,6 +20,7 @@ __all__ = [
     "SHMClassifier",
     "SHMEnsemble",
     "SHMHead",
+    "SHMRegressionHead",
     "SHMStackingClassifier",
     "Solution",
     "Status",

@@ -8,6 +8,16 @@ from .arguments import Source
 from .base import Head
 from .formula.scale import KINDS, infer_kind
 from .module import ColumnHead, SHMHead
+from .regression import SHMRegressionHead
 from .rows.copies import find_copies
 
-__all__ = ["KINDS", "ColumnHead", "Head", "SHMHead", "Source", "find_copies", "infer_kind"]
+__all__ = [
+    "KINDS",
+    "ColumnHead",
+    "Head",
+    "SHMHead",
+    "SHMRegressionHead",
+    "Source",
+    "find_copies",
+    "infer_kind",
+]
