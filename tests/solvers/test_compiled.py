@@ -2,13 +2,16 @@
 
 import math
 import queue
+import sysconfig
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import close, make_data, numpy
+from helpers import close, make_data, numpy, run_python
 from sklearn.svm import SVC
 from torch.utils.dlpack import to_dlpack
 
@@ -148,6 +151,21 @@ def test_the_gil_is_released(build, monkeypatch):
             half_done.set()
     worker.join()
     assert half_done.is_set()
+
+
+def test_calls_from_several_threads_share_nothing(build):
+    problems = [make_problem(*SIDE_BY_SIDE, C=C) for C in (0.1, 1.0, 10.0)]
+    expected = [compiled.solve(problem).alpha for problem in problems]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(compiled.solve, problems * 8))
+    assert all(map(torch.equal, [result.alpha for result in results], expected * 8))
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="Python has a GIL")
+def test_loading_leaves_the_gil_off(build):
+    folder, name = Path(build.__file__).parent, build.__name__.rpartition(".")[2]
+    check = f"import sys; sys.path.append({str(folder)!r}); import {name}; "
+    run_python("-c", check + "assert not sys._is_gil_enabled()")
 
 
 def test_it_takes_only_plain_cpu_data(build):

@@ -130,8 +130,17 @@ PyMethodDef methods[] = {
     {},
 };
 
+// A call shares nothing with another: there is no global state, and its arguments are only read,
+// but for the results, which the caller has made for it alone.
+PyModuleDef_Slot slots[] = {
+#ifdef Py_mod_gil
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {},
+};
+
 PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "lanes", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr,
+    PyModuleDef_HEAD_INIT, "lanes", nullptr, 0, methods, slots, nullptr, nullptr, nullptr,
 };
 
 }  // namespace
