@@ -68,8 +68,9 @@ def _qp_function(device: torch.device, max_steps: int) -> Iterator[Any]:
         from qpth.qp import QPFunction
     except ImportError as error:
         raise ImportError(
-            "solver='qpth' needs the qpth package. Run `pip install qpth`, or, to keep NumPy 2, "
-            "`pip install cvxpy` and `pip install --no-deps qpth`. Or pass solver='lowrank'."
+            "solver='qpth' needs the qpth package. Run `pip install cvxpy` and `pip install "
+            "--no-deps qpth`, since a plain `pip install qpth` would downgrade NumPy 2. Or pass "
+            "solver='lowrank'."
         ) from error
     # qpth makes its tensors on the default device.
     with _LOCK, torch.device(device), _interruptible():
