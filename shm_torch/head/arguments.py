@@ -24,6 +24,11 @@ class Source:
     out_of_fold: bool = False
 
 
+def numbered(count: int) -> list[str]:
+    """Names for models that have none."""
+    return [f"y{index}" for index in range(count)]
+
+
 def as_sources(models: Sequence[str | Source], count: int) -> list[Source]:
     sources = [each if isinstance(each, Source) else Source(str(each)) for each in models]
     if len(sources) != count:
@@ -81,7 +86,7 @@ def as_weight(sample_weight: Any, like: Tensor, leading: Sequence[int]) -> Tenso
         return torch.ones(tuple(leading), dtype=torch.float64, device=like.device)
     weight = expand("sample_weight", as_tensor("sample_weight", sample_weight, like), leading)
     weight = weight.double()
-    if not ((weight >= 0) & (weight < LARGEST)).all():
+    if readable(weight) and not ((weight >= 0) & (weight < LARGEST)).all():
         raise ValueError(
             "sample_weight has negative, NaN or infinite values. Use finite weights >= 0."
         )

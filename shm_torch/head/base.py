@@ -1,10 +1,11 @@
-"""What all heads share: the steps of a fit, and evaluation in blocks."""
+"""What all heads share: the steps of a fit, tasks that share it, and the checks of a query."""
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import product
 from numbers import Integral
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,34 +15,23 @@ from ..explanation import Explanation
 from ..fitted import FittedModule
 from ..layer.inputs import as_tensor
 from ..report import Report
-from ..tracing import in_graph
 from . import arguments
 from .arguments import Source
 from .candidates import Grid
+from .evaluation import Corrections, Formula, Query
 from .facts import Facts, Form
-from .gates.features import Gates
 from .job import Advance, Job, Outcome, naming, progress
 from .rows.arrangement import Arranged, Data, arrange
-from .tensors import stack_tasks
-
-BLOCK_ENTRIES = 2**21  # about the largest temporary of a prediction
-
-
-class Formula(Protocol):
-    """A stored fit, as a function of x and scores (..., N, Z, K) in at least float32."""
-
-    @property
-    def gates(self) -> Gates: ...
-
-    def values(self, x: Tensor | None, scores: Tensor) -> Tensor:
-        """(..., N, K)"""
-
-    def parts(self, x: Tensor | None, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The weights and contributions (..., N, K, Z), and the offset (..., N, K)."""
+from .tasks import fitting, ids
+from .tasks.adapting import Adapted, adapt_corrections, read_support
+from .tasks.losses import loss_for
+from .tensors import State, stack_tasks
 
 
 class Head(FittedModule):
     """A combiner of base models' outputs that tunes itself."""
+
+    _UNREGISTERED = ("task_ids",)
 
     def __init__(
         self, C: float | str, gate: str, gate_strength: float | str, cv: int, random_state: int
@@ -50,7 +40,6 @@ class Head(FittedModule):
         self.C, self.gate, self.gate_strength = C, gate, gate_strength
         self.cv, self.random_state = cv, random_state
 
-    @torch.no_grad()
     def fit(
         self,
         x: Tensor | None,
@@ -60,72 +49,77 @@ class Head(FittedModule):
         *,
         groups: Any = None,
         splits: Iterable[tuple[Any, Any]] | None = None,
+        tasks: Any = None,
         verbose: bool = False,
         models: Sequence[str | Source] | None = None,
     ) -> Self:
         """Search, blend and calibrate. If that fails, the earlier fit stays.
 
         By default the folds are runs of adjacent rows, class by class. No fold splits one of the
-        `groups`. `splits` are (train, test) pairs of row numbers. `verbose` shows a progress bar.
-        `models` names the base models, for the report and for warnings.
+        `groups`. `splits` are (train, test) pairs of row numbers. `tasks` has an id for each row,
+        an integer or text, and gives each task a correction to the shared planes. `verbose` shows
+        a progress bar. `models` names the base models, for the report and for warnings.
         """
-        self._check_options()
-        if groups is not None and splits is not None:
-            raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
-        form, whole = self._read_data(x, scores, labels, sample_weight, groups)
-        *shape, rows, count, _ = whole.scores.shape
-        given = None if splits is None else arguments.as_splits(splits, whole.scores, rows)
-        tasks = {index: self._task(whole, index, form) for index in product(*map(range, shape))}
-
-        sources = arguments.as_sources(_numbered(count) if models is None else models, count)
-        names = [str(z) if models is None else repr(each.name) for z, each in enumerate(sources)]
-        present = whole.take_present()
-        arguments.check_x(present.x)
-        kinds = self._find_kinds(present, form, sources)
-        named = None if models is None else [each.name for each in sources]
-        facts = Facts(form, kinds, names, shape, [], named, [])
-        self._check_scores(present.scores, facts)
-
-        job, outcomes = Job(facts, sources, self._grid(), int(self.random_state)), []
-        with (
-            torch.autocast(whole.scores.device.type, enabled=False),
-            progress(len(tasks), verbose) as advance,
-        ):
-            for index, data in tasks.items():
-                with naming(index):
-                    arranged = arrange(data, int(self.cv), given, job.seed)
-                    outcomes.append(self._search(arranged, job, advance))
-        # First, since the caller may have made warnings errors.
-        for doubt in dict.fromkeys(doubt for each in outcomes for doubt in each.doubts):
-            warnings.warn(doubt, stacklevel=3)
-        tables = [each.table for each in outcomes]
-        facts = facts._replace(tables=tables, reports=[each.report.to_json() for each in outcomes])
-        self._store_fit(stack_tasks([each.tensors for each in outcomes], shape), facts._asdict())
+        self._fit(x, scores, labels, sample_weight, groups, splits, tasks, verbose, models)
         return self
 
-    def forward(self, x: Tensor | None, scores: Tensor) -> Tensor:
-        """Calibrated logits or predictions, shaped like one base model's."""
-        form, (values,) = self._evaluate(x, scores, explain=False)
-        if form.mirrored:
-            return torch.cat([-values, values], -1) / 2
-        return values[..., 0] if form.bare else values
+    def fit_held_out(
+        self,
+        x: Tensor | None,
+        scores: Tensor,
+        labels: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        groups: Any = None,
+        splits: Iterable[tuple[Any, Any]] | None = None,
+        tasks: Any = None,
+        verbose: bool = False,
+        models: Sequence[str | Source] | None = None,
+    ) -> Tensor:
+        """`fit`, and return what the head gives each of these rows when it has not trained on it.
+        That is shaped like `forward`'s result, with NaN for a row or class that no fold tested."""
+        given = x, scores, labels, sample_weight, groups, splits, tasks, verbose, models
+        held_out = self._fit(*given)
+        return self._facts().form.shaped(held_out)
+
+    def forward(self, x: Tensor | None, scores: Tensor, tasks: Any = None) -> Tensor:
+        """Calibrated logits or predictions, shaped like one base model's. A row whose id in `tasks`
+        is unknown, or None, gets the shared planes."""
+        return self._query(x, scores, tasks).values()
 
     def explain(
-        self, x: Tensor | None, scores: Tensor, names: Sequence[str] | None = None
+        self,
+        x: Tensor | None,
+        scores: Tensor,
+        names: Sequence[str] | None = None,
+        tasks: Any = None,
     ) -> Explanation:
         """Each model's weight, and its contribution to what `forward` gives."""
-        form, (weights, contributions, offset) = self._evaluate(x, scores, explain=True)
-        count = form.score_shape[0]
-        names = self._facts().models or _numbered(count) if names is None else names
-        names = [source.name for source in arguments.as_sources(names, count)]
-        if form.mirrored:
-            weights = torch.cat([weights, weights], -2) / 2
-            contributions = torch.cat([-contributions, contributions], -2) / 2
-            offset = torch.cat([-offset, offset], -1) / 2
-        elif form.bare:
-            weights, contributions = weights.squeeze(-2), contributions.squeeze(-2)
-            offset = offset.squeeze(-1)
-        return Explanation(names, weights, contributions, offset)
+        return self._query(x, scores, tasks).explain(names)
+
+    def adapt(
+        self, x: Tensor | None, scores: Tensor, labels: Tensor, sample_weight: Tensor | None = None
+    ) -> Adapted:
+        """Correct the shared planes for new tasks, from a few labelled rows of each.
+
+        The tasks are in leading dimensions, as `pad_tasks` gives them. A weight of 1 counts as one
+        row, and 0 leaves a row out. The result is called like the head, and is differentiable in
+        these arguments and in the head's parameters. The head does not change.
+        """
+        facts, fit = self._facts(), self._fit_facts
+        x, scores = self._read_query(x, scores, facts)
+        support = read_support(x, scores, labels, sample_weight, facts.form, self._as_targets)
+        query = self._checked_query(support.x, support.scores, facts)
+        spreads, loss = self._fit_tensors().get("task_spreads"), loss_for(facts.form)
+        with torch.autocast(scores.device.type, enabled=False):
+            coefficients = adapt_corrections(query.terms(), support, spreads, loss)
+
+        def read(x: Tensor | None, scores: Tensor) -> Query:
+            if self._fit_facts is not fit:
+                raise ValueError("The head has got another fit since adapt(). Call adapt() again.")
+            return self._query(x, scores, None)
+
+        return Adapted(read, coefficients)
 
     def report(self) -> Any:
         """How each model, their mean and the stack did on held-out rows. With leading dimensions,
@@ -151,8 +145,11 @@ class Head(FittedModule):
         raise NotImplementedError
 
     def _as_targets(self, labels: Tensor, weight: Tensor, form: Form) -> Tensor:
-        """One task's labels, checked, as `Data` holds them."""
+        """The labels of N rows as `Data` holds them, checked where their weight is positive."""
         raise NotImplementedError
+
+    def _check_targets(self, targets: Tensor, form: Form) -> None:
+        """Refuse targets that `adapt` can take, but a fit cannot. All have a positive weight."""
 
     def _find_kinds(self, data: Data, form: Form, sources: Sequence[Source]) -> list[str]:
         """Each model's kind of output."""
@@ -165,7 +162,7 @@ class Head(FittedModule):
     def _search(self, arranged: Arranged, job: Job, advance: Advance) -> Outcome:
         raise NotImplementedError
 
-    def _formula(self, facts: Facts) -> Formula:
+    def _formula(self, state: State, facts: Facts) -> Formula:
         raise NotImplementedError
 
     # Options and arguments.
@@ -193,6 +190,89 @@ class Head(FittedModule):
             )
         return Facts.read(self._fit_facts)
 
+    # Fitting.
+
+    @torch.no_grad()
+    def _fit(
+        self,
+        x: Any,
+        scores: Any,
+        labels: Any,
+        weight: Any,
+        groups: Any,
+        splits: Iterable[Any] | None,
+        tasks: Any,
+        verbose: bool,
+        models: Sequence[str | Source] | None,
+    ) -> Tensor:
+        """Store a fit, and return its held-out values (..., N, K)."""
+        self._check_options()
+        if groups is not None and splits is not None:
+            raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
+        form, whole = self._read_data(x, scores, labels, weight, groups)
+        *shape, rows, count, _ = whole.scores.shape
+        given = None if splits is None else arguments.as_splits(splits, whole.scores, rows)
+        known = None if tasks is None else ids.learn(tasks, whole.weight)
+        parts = {index: self._task(whole, index, form) for index in product(*map(range, shape))}
+
+        sources = arguments.as_sources(
+            arguments.numbered(count) if models is None else models, count
+        )
+        names = [str(z) if models is None else repr(each.name) for z, each in enumerate(sources)]
+        present = whole.take_present()
+        arguments.check_x(present.x)
+        kinds = self._find_kinds(present, form, sources)
+        named = None if models is None else [each.name for each in sources]
+        facts = Facts(form, kinds, names, shape, [], named, [])
+        self._check_scores(present.scores, facts)
+
+        job, outcomes, held_out = Job(facts, sources, self._grid(), int(self.random_state)), [], []
+        with (
+            torch.autocast(whole.scores.device.type, enabled=False),
+            progress(len(parts), verbose) as advance,
+        ):
+            for index, data in parts.items():
+                with naming(index):
+                    arranged = arrange(data, int(self.cv), given, job.seed)
+                    outcomes.append(self._search(arranged, job, advance))
+                held_out.append(
+                    outcomes[-1].held_out.of_rows(arranged.stand_in, form.width, whole.scores.dtype)
+                )
+            tensors = stack_tasks([each.tensors for each in outcomes], shape)
+            reports = [each.report for each in outcomes]
+            if known is not None:
+                query = Query(self._formula(tensors, facts), facts, whole.x, whole.scores)
+                plan = fitting.Plan(loss_for(form), len(known.ids), int(self.cv), given, job.seed)
+                terms, rare = query.terms(), query.formula.rare
+                corrected = [
+                    fitting.fit_corrections(
+                        data,
+                        known.place[index],
+                        terms.at(index),
+                        values,
+                        None if rare is None else rare[index],
+                        plan,
+                    )
+                    for (index, data), values in zip(parts.items(), held_out, strict=True)
+                ]
+                tensors |= (
+                    stack_tasks([each.tensors for each in corrected], shape) | known.ids.tensors()
+                )
+                facts = facts._replace(task_names=known.ids.names)
+                reports = [
+                    report.with_notes(each.note)
+                    for report, each in zip(reports, corrected, strict=True)
+                ]
+                held_out = [each.held_out for each in corrected]
+
+        # First, since the caller may have made warnings errors.
+        for doubt in dict.fromkeys(doubt for each in outcomes for doubt in each.doubts):
+            warnings.warn(doubt, stacklevel=4)
+        tables = [each.table for each in outcomes]
+        facts = facts._replace(tables=tables, reports=[each.to_json() for each in reports])
+        self._store_fit(tensors, facts._asdict())
+        return torch.stack(held_out).reshape(*shape, rows, -1)
+
     def _read_data(
         self, x: Any, scores: Any, labels: Any, weight: Any, groups: Any
     ) -> tuple[Form, Data]:
@@ -213,13 +293,37 @@ class Head(FittedModule):
     def _task(self, whole: Data, index: tuple[int, ...], form: Form) -> Data:
         data = whole.at(index)
         with naming(index):
+            present = data.weight > 0
+            if not present.any():
+                raise ValueError("No row has a positive weight. Give the head some rows to fit on.")
             targets = self._as_targets(data.labels, data.weight, form)
+            self._check_targets(targets[present], form)
         return Data(data.x, data.scores, targets, data.weight, data.groups)
 
     # Evaluation.
 
-    def _query(self, x: Any, scores: Any, facts: Facts) -> tuple[Tensor | None, Tensor]:
-        """x and scores (..., N, Z, K), checked, with the same leading dimensions as the fit."""
+    def _query(self, x: Any, scores: Any, tasks: Any) -> Query:
+        facts = self._facts()
+        query = self._checked_query(*self._read_query(x, scores, facts), facts)
+        if tasks is None:
+            return query
+        state = self._fit_tensors()
+        if "task_coefficients" not in state:
+            raise ValueError(
+                "This head was fitted without tasks, so it knows no ids. Pass tasks= to fit() too, "
+                "or use adapt() for new tasks."
+            )
+        known = ids.Known(state.get("task_ids"), facts.task_names)
+        place = known.find(tasks, query.scores.shape[:-2], query.scores.device)
+        return replace(query, corrections=Corrections.of(state["task_coefficients"], place))
+
+    def _checked_query(self, x: Tensor | None, scores: Tensor, facts: Facts) -> Query:
+        arguments.check_x(x)
+        self._check_scores(scores, facts)
+        return Query(self._formula(self._fit_tensors(), facts), facts, x, scores)
+
+    def _read_query(self, x: Any, scores: Any, facts: Facts) -> tuple[Tensor | None, Tensor]:
+        """x and scores (..., N, Z, K), with the fit's leading dimensions. No value is checked."""
         scores, form = arguments.as_scores(scores, self.W), facts.form
         own = len(form.score_shape)
         if scores.ndim <= own or tuple(scores.shape[-own:]) != form.score_shape:
@@ -234,35 +338,6 @@ class Head(FittedModule):
                 f"x has {0 if x is None else x.shape[-1]} columns, but the head was fitted on "
                 f"{form.columns}. Pass the same columns, in the same order."
             )
-        arguments.check_x(x)
-        self._check_scores(scores, facts)
         if facts.tasks:
             scores = arguments.expand_to_tasks(scores, facts.tasks)
         return None if x is None else arguments.expand("x", x, scores.shape[:-2], 1), scores
-
-    def _evaluate(self, x: Any, scores: Any, explain: bool) -> tuple[Form, Sequence[Tensor]]:
-        facts = self._facts()
-        x, scores = self._query(x, scores, facts)
-        form, formula = facts.form, self._formula(facts)
-        with torch.autocast(scores.device.type, enabled=False):
-            if in_graph():
-                return form, _run(formula, explain, x, scores)
-            per_row = 2 * form.classes * form.score_shape[0] + formula.gates.width()
-            size = max(16, BLOCK_ENTRIES // (per_row * max(1, scores.shape[:-3].numel())))
-            if scores.shape[-3] <= size:
-                return form, _run(formula, explain, x, scores)
-            parts = scores.split(size, -3)
-            pairs = zip([None] * len(parts) if x is None else x.split(size, -2), parts, strict=True)
-            blocks = [_run(formula, explain, *pair) for pair in pairs]
-            return form, [torch.cat(each, scores.ndim - 3) for each in zip(*blocks, strict=True)]
-
-
-def _run(formula: Formula, explain: bool, x: Tensor | None, scores: Tensor) -> list[Tensor]:
-    """The parts of an explanation, or the values alone, in the scores' dtype."""
-    wide = scores.to(torch.promote_types(scores.dtype, torch.float32))
-    results = formula.parts(x, wide) if explain else [formula.values(x, wide)]
-    return [result.to(scores.dtype) for result in results]
-
-
-def _numbered(count: int) -> list[str]:
-    return [f"y{index}" for index in range(count)]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 Table = dict[str, list[Any]]
@@ -35,6 +36,22 @@ class Form(NamedTuple):
         """Whether a row's one result has no dimension of its own."""
         return self.target in ("binary", "regression") and len(self.score_shape) == 1
 
+    @property
+    def width(self) -> int:
+        """How many values a formula gives for a row."""
+        return 1 if self.mirrored else self.classes
+
+    def shaped(self, values: Tensor) -> Tensor:
+        """A formula's values (..., N, width), shaped like one base model's outputs."""
+        if self.mirrored:
+            return torch.cat([-values, values], -1) / 2
+        return values[..., 0] if self.bare else values
+
+    def probabilities(self, logits: Tensor) -> Tensor:
+        if self.target == "regression":
+            raise ValueError("A regression has no probabilities. Call it for its predictions.")
+        return logits.softmax(-1) if self.target == "multiclass" else logits.sigmoid()
+
     def with_classes(self, scores: Tensor) -> Tensor:
         return scores if len(self.score_shape) == 2 else scores[..., None]
 
@@ -47,6 +64,7 @@ class Facts(NamedTuple):
     tables: list[Table]  # of each task's candidates
     models: list[str] | None  # the names that the caller gave
     reports: list[Any] | None  # each task's; format 2 has none
+    task_names: list[str] | None = None  # the known ids, if they are text
 
     @classmethod
     def read(cls, saved: Mapping[str, Any]) -> "Facts":
@@ -58,4 +76,5 @@ class Facts(NamedTuple):
             saved["tasks"],
             saved["tables"],
         )
-        return cls(form, kinds, names, tasks, tables, saved.get("models"), saved.get("reports"))
+        later = saved.get("models"), saved.get("reports"), saved.get("task_names")
+        return cls(form, kinds, names, tasks, tables, *later)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -30,6 +31,14 @@ class HeldOut(NamedTuple):
     values: Tensor  # (N, T)
     columns: Tensor  # (N, T): which of the K each is. All in order, but for a shortlist.
     tested: Tensor  # (N,) bool: under given splits, some rows may have no values
+
+    def of_rows(self, stand_in: Tensor, width: int, dtype: torch.dtype) -> Tensor:
+        """The values (N, K) of the caller's rows, with NaN where there is none."""
+        dtype = torch.promote_types(dtype, torch.float32)
+        values = self.values.to(dtype).where(self.tested[:, None], torch.nan)
+        # The extra row is that of a stand-in of -1.
+        whole = values.new_full((len(values) + 1, width), torch.nan)
+        return whole.scatter_(1, self.columns, values)[stand_in]
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ from .base import Head
 from .facts import Facts, Form, Table
 from .formula import classes
 from .formula.combiner import Combiner
-from .formula.scale import KINDS, infer_kind
+from .formula.scale import KINDS, Reading, infer_kind
 from .job import Advance, Job, Outcome
 from .rows.arrangement import Arranged, Data
 from .search.steps import search
+from .tensors import State
 
 Kinds = Sequence[str | None] | str | None
 
@@ -36,7 +37,8 @@ class SHMHead(Head):
     Shape:
         x (..., N, m) or None. scores (..., N, Z, K) with class indices (..., N) or with 0/1 labels
         (..., N, K); or scores (..., N, Z) with 0/1 labels (..., N). The logits are shaped like one
-        model's scores. Leading dimensions are tasks, each tuned on its own.
+        model's scores. Leading dimensions are tasks, each tuned on its own. Small tasks do better
+        as rows of one fit, with their ids in `tasks=`.
 
     Example:
         >>> x, labels = torch.randn(200, 4), torch.arange(200) % 3
@@ -61,10 +63,13 @@ class SHMHead(Head):
         self.output_kinds = output_kinds
         self._check_options()
 
-    def predict_proba(self, x: Tensor | None, scores: Tensor) -> Tensor:
+    def predict_proba(self, x: Tensor | None, scores: Tensor, tasks: Any = None) -> Tensor:
         """The probabilities, shaped like the logits."""
-        logits = self(x, scores)
-        return logits.softmax(-1) if self._facts().form.target == "multiclass" else logits.sigmoid()
+        return self._facts().form.probabilities(self(x, scores, tasks))
+
+    def reading(self) -> Reading:
+        """How the fit turns each model's scores into logs of probabilities."""
+        return self._formula(self._fit_tensors(), self._facts()).reading
 
     @property
     def best_params(self) -> Any:
@@ -88,6 +93,10 @@ class SHMHead(Head):
     def _as_targets(self, labels: Tensor, weight: Tensor, form: Form) -> Tensor:
         return classes.as_targets(labels, weight, form)
 
+    def _check_targets(self, targets: Tensor, form: Form) -> None:
+        if form.target != "multilabel" and (targets == targets[0]).all():
+            raise ValueError("The rows of positive weight have only one class. Fit on two or more.")
+
     def _find_kinds(self, data: Data, form: Form, sources: Sequence[Source]) -> list[str]:
         option, outputs, targets = self.output_kinds, data.scores.unbind(-2), None
         stated = [option] * len(sources) if option is None or isinstance(option, str) else option
@@ -108,8 +117,8 @@ class SHMHead(Head):
     def _search(self, arranged: Arranged, job: Job, advance: Advance) -> Outcome:
         return search(arranged.data, arranged.folds, job, advance)
 
-    def _formula(self, facts: Facts) -> Combiner:
-        return Combiner.restore(self._fit_tensors(), facts)
+    def _formula(self, state: State, facts: Facts) -> Combiner:
+        return Combiner.restore(state, facts)
 
 
 class ColumnHead(SHMHead):

@@ -34,27 +34,23 @@ def find_form(x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
 
 
 def as_targets(labels: Tensor, weight: Tensor, form: Form) -> Tensor:
-    """One task's labels as class indices (N,), or as bool (N, K). Two classes are one label."""
-    present = weight > 0
-    if not present.any():
-        raise ValueError("No row has a positive weight. Give the head rows of two classes or more.")
-    values = labels[present].double()
+    """Labels as class indices (N,), or as bool (N, K). Two classes are one label."""
+    absent, checked = weight == 0, readable(labels, weight)
     if form.target == "multilabel":
-        if not ((values == 0) | (values == 1)).all():
+        if checked and not ((labels == 0) | (labels == 1) | absent[:, None]).all():
             raise ValueError("Multilabel targets must be 0 or 1. For classes, pass their indices.")
         return labels == 1
-    if form.classes <= 2 and (values.abs() == 1).all():
-        values = values.clamp_min(0)
-    count = max(form.classes, 2)
-    if not (valid := (values >= 0) & (values < count) & (values % 1 == 0)).all():
+    values, count = labels.double().masked_fill(absent, 1), max(form.classes, 2)
+    if form.classes <= 2:
+        values = values.clamp_min(0).where((values.abs() == 1).all(), values)
+    valid = (values >= 0) & (values < count) & (values % 1 == 0)
+    if checked and not valid.all():
         raise ValueError(
             f"labels must be class indices from 0 to {count - 1}, as the scores have "
             f"{count} classes, but one is {values[~valid][0]:g}. To leave a row out, give it a "
             "sample_weight of 0; for other labels use SHMEnsemble or SHMClassifier."
         )
-    if (values == values[0]).all():
-        raise ValueError("The rows of positive weight have only one class. Fit on two or more.")
-    return (labels > 0)[:, None] if form.classes <= 2 else labels.where(present, 0).long()
+    return (labels > 0)[:, None] if form.classes <= 2 else values.long().masked_fill(absent, 0)
 
 
 def check_scores(scores: Tensor, kinds: Sequence[str], softmax: bool, names: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..facts import Facts
 from ..gates.features import Features, Gates
+from ..tasks.terms import Terms, directions
 from ..tensors import State, flatten, restore
 from . import scale
 from .planes import Outputs, Planes
@@ -46,7 +47,16 @@ class Combiner:
         """The logits (..., N, K)."""
         return self._logits(*self.inputs(x, scores))
 
-    def parts(self, x: Tensor | None, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def task_terms(self, x: Tensor | None, scores: Tensor) -> Terms:
+        """A task weighs each model's log view."""
+        features, outputs = self.inputs(x, scores)
+        logits = self._logits(features, outputs)
+        gates = directions(self.gates, features, logits.shape[-1]).to(logits.dtype)
+        return Terms(logits, outputs.views[..., 1].expand(*logits.shape, -1), gates)
+
+    def parts(
+        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The weights (..., N, K, Z) of 2p - 1, their contributions, and the offset."""
         features, outputs = self.inputs(x, scores)
         signed, dtype = outputs.views[..., 0], outputs.views.dtype
@@ -63,6 +73,8 @@ class Combiner:
         weights = weights_under(self.planes)
         if self.fallback is not None:
             weights = weights_under(self.fallback).where(self.rare[..., None, :, None], weights)
+        if slopes is not None:
+            weights = weights + slopes[..., None, :] * log_ratio
         contributions = weights * signed
         return weights, contributions, self._logits(features, outputs) - contributions.sum(-1)
 

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...tracing import in_graph
+from ...tracing import readable
+from ..arguments import expand
 
 NO_TASK = -(2**63)  # stands for None among integer ids
 
@@ -55,7 +56,7 @@ def as_task_ids(tasks: Any, name: str = "tasks", *, allow_none: bool = False) ->
 
 def task_codes(tasks: Any, name: str = "tasks") -> Tensor:
     """Check the ids of a fit, and give each row its task's number, from 0 up."""
-    return Known.learn(as_task_ids(tasks, name))[1]
+    return _number(as_task_ids(tasks, name)).place
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
@@ -63,33 +64,59 @@ class Known:
     """The ids that a fit has seen, in ascending order: integers or names, never both."""
 
     integers: Tensor | None
-    names: Sequence[str] | None
-
-    @classmethod
-    def learn(cls, ids: Ids) -> tuple["Known", Tensor]:
-        """The known ids, and each row's place among them."""
-        if isinstance(ids, Tensor):
-            integers, places = ids.unique(return_inverse=True)
-            return cls(integers, None), places
-        names = sorted(map(str.__str__, set(ids.flat)))
-        return cls(None, names), _find_names(names, ids)
+    names: list[str] | None
 
     def __len__(self) -> int:
         return len(self.names or ()) if self.integers is None else self.integers.shape[0]
 
-    def find(self, ids: Ids, device: torch.device) -> Tensor:
-        """Each id's place, or for an unknown one the place after the last."""
+    def tensors(self) -> dict[str, Tensor]:
+        return {} if self.integers is None else {"task_ids": self.integers}
+
+    def find(self, tasks: Any, leading: Sequence[int], device: torch.device) -> Tensor:
+        """The place of each row (..., N), or for an unknown id the place after the last."""
+        ids = as_task_ids(tasks, allow_none=True)
         if isinstance(ids, Tensor) and self.integers is not None:
-            return _find_integers(self.integers, ids.to(device))
-        if not isinstance(ids, Tensor) and self.names is not None:
-            return _find_names(self.names, ids).to(device)
-        if isinstance(ids, Tensor) and not in_graph() and (ids == NO_TASK).all():
-            return torch.full(ids.shape, len(self), device=device)
-        given, fitted = ("integers", "text") if self.integers is None else ("text", "integers")
+            place = _find_integers(self.integers, ids.to(device))
+        elif not isinstance(ids, Tensor) and self.names is not None:
+            place = _find_names(self.names, ids).to(device)
+        elif isinstance(ids, Tensor) and readable(ids) and (ids == NO_TASK).all():
+            place = torch.full(ids.shape, len(self), device=device)
+        else:
+            given, fitted = ("integers", "text") if self.integers is None else ("text", "integers")
+            raise ValueError(
+                f"The task ids are {given}, but the head was fitted on {fitted}, so none would be "
+                "found. Pass ids of the same type as in the fit."
+            )
+        return _for_rows(place, leading)
+
+
+class Numbered(NamedTuple):
+    ids: Known
+    place: Tensor  # each row's among them
+
+
+def learn(tasks: Any, weight: Tensor) -> Numbered:
+    """The ids of a fit, whose rows have weights (..., N)."""
+    ids = as_task_ids(tasks)
+    known, place = _number(ids.to(weight.device) if isinstance(ids, Tensor) else ids)
+    return Numbered(known, _for_rows(place.to(weight.device), weight.shape))
+
+
+def _number(ids: Ids) -> Numbered:
+    if isinstance(ids, Tensor):
+        integers, place = ids.unique(return_inverse=True)
+        return Numbered(Known(integers, None), place)
+    names = sorted(map(str.__str__, set(ids.flat)))
+    return Numbered(Known(None, names), _find_names(names, ids))
+
+
+def _for_rows(place: Tensor, leading: Sequence[int]) -> Tensor:
+    if place.shape[-1:] != tuple(leading[-1:]):
         raise ValueError(
-            f"The task ids are {given}, but the head was fitted on {fitted}, so none would be "
-            "found. Pass ids of the same type as in the fit."
+            f"tasks has shape {tuple(place.shape)}, but the scores have {leading[-1]} rows. Pass "
+            "one id for each row."
         )
+    return expand("tasks", place, leading)
 
 
 def _find_names(names: Sequence[str], ids: np.ndarray) -> Tensor:
