@@ -9,6 +9,7 @@ from ..base import Head
 from ..facts import Facts, Form
 from ..job import Advance, Job, Outcome
 from ..rows.arrangement import Arranged, Data
+from ..tensors import State
 from . import checks
 from .formula import Stack
 from .search import search
@@ -70,5 +71,5 @@ class SHMRegressionHead(Head):
     def _search(self, arranged: Arranged, job: Job, advance: Advance) -> Outcome:
         return search(arranged.data, arranged.folds, job, advance)
 
-    def _formula(self, facts: Facts) -> Stack:
-        return Stack.restore(self._fit_tensors())
+    def _formula(self, state: State, facts: Facts) -> Stack:
+        return Stack.restore(state)
