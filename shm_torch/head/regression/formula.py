@@ -44,10 +44,10 @@ class Terms:
 
     @classmethod
     def learn(cls, outputs: Tensor, plain: Tensor, noise: Tensor) -> "Terms":
-        """`noise` (K,) is the variance of the plain stack's errors."""
+        """`noise` (1, K) is the variance of the plain stack's errors."""
         terms = _uncentred(outputs, plain)
         variance, centre = torch.var_mean(terms, 0, correction=0, keepdim=True)
-        gain = (variance + noise[:, None]).rsqrt()
+        gain = (variance + noise[..., None]).rsqrt()
         low, high = (terms - centre).aminmax(dim=0, keepdim=True)
         spread = (variance * gain.square())[..., :-1].mean(-1)
         return cls(centre, gain, low, high, spread + 1e-3)  # near-equal models' is only rounding
@@ -110,6 +110,7 @@ class Stack:
     terms: Terms
     gates: Gates
     planes: Planes
+    error: Tensor  # (..., 1, K): the held-out RMSE, with wild targets drawn in
 
     @classmethod
     def restore(cls, state: State) -> "Stack":
@@ -119,11 +120,12 @@ class Stack:
             restore(Terms, state, "terms_"),
             Gates.restore(state),
             restore(Planes, state, ""),
+            state["error"],
         )
 
     def tensors(self) -> dict[str, Tensor]:
         named = flatten(self.units, "units_") | flatten(self.plain, "plain_")
-        named |= flatten(self.terms, "terms_")
+        named |= flatten(self.terms, "terms_") | {"error": self.error}
         return named | flatten(self.gates, "") | flatten(self.planes, "")
 
     def values(self, x: Tensor | None, scores: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..candidates import Candidate
 from ..gates.features import SHARPNESS, Gates, squared_distances
 from ..ridge import fit_ridge
 from ..rows.folds import Folds
-from .formula import CONFIDENCE, Inputs, Terms
+from .formula import CONFIDENCE, Inputs, Plain, Terms
 
 MOST_DIRECTIONS = 16  # with more models, the gates weigh the main ways in which they differ
 WEIGHTS_RIDGE = 4.0  # at C = 1 and strength 1
@@ -27,8 +27,10 @@ class Evidence:
     weight: Tensor  # (N,): in the members' losses
     worth: Tensor  # (N,): as evidence, in independent rows
     folds: Folds
-    gates: Gates
+    plain: Plain
+    plain_optimism: Tensor  # (K,): of its mean squared errors
     terms: Terms
+    gates: Gates
     offset_rows: int  # of w0
 
     def zero(self) -> tuple[Tensor, Tensor]:

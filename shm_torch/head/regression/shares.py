@@ -19,7 +19,7 @@ CAUTION = 1.0
 
 class Fitted(NamedTuple):
     shares: Tensor
-    optimism: float  # by how much the fit has lowered its own rows' weighted sum of squares
+    optimism: float  # by how much the fit has lowered its own rows' mean squared error
 
 
 def fit_plain(outputs: Tensor, targets: Tensor, worth: Tensor) -> Fitted:
@@ -38,10 +38,11 @@ def fit_plain(outputs: Tensor, targets: Tensor, worth: Tensor) -> Fitted:
     shares, free_inverse = _solve(
         design, targets, worth, noise * pulls, weighs / models, weighs > 0
     )
-    return Fitted(shares, 2 * _luck(design, targets - design @ shares, worth, free_inverse))
+    luck = _luck(design, targets - design @ shares, worth, free_inverse)
+    return Fitted(shares, 2 * luck / float(worth.sum()))
 
 
-def fit_blend(
+def fit_corrections(
     corrections: Tensor, errors: Tensor, worth: Tensor, pulls: Tensor, bounded: Tensor
 ) -> Fitted:
     """The shares of held-out corrections (N, M) to the plain stack's errors (N,).
@@ -49,14 +50,14 @@ def fit_blend(
     Some of their gain is luck, and all shares shrink by that part, as in James and Stein's rule.
     """
     zeros = torch.zeros_like(pulls)
-    noise = worth @ errors.square() / worth.sum().clamp_min(1e-300) + LEAST_NOISE
+    noise = worth @ errors.square() / worth.sum() + LEAST_NOISE
     shares, free_inverse = _solve(
         corrections, errors, worth, (noise * pulls).diag(), zeros, bounded
     )
     gain = float(worth @ (errors * (corrections @ shares)))
     luck = _luck(corrections, errors, worth, free_inverse)
     kept = max(0.0, 1 - CAUTION * luck / gain) if gain > 0 else 0.0
-    return Fitted(kept * shares, 2 * kept * luck)
+    return Fitted(kept * shares, 2 * kept * luck / float(worth.sum()))
 
 
 def _solve(
@@ -84,4 +85,4 @@ def _luck(design: Tensor, errors: Tensor, worth: Tensor, free_inverse: Tensor) -
     """How far chance alone lets a fit cut the squared errors. Each row counts with its own error,
     so a gain that rests on a few rows with large ones is seen for what it is."""
     scores = design * (worth * errors)[:, None]
-    return float(((scores @ free_inverse) * scores).sum() / worth.mean().clamp_min(1e-300))
+    return float(((scores @ free_inverse) * scores).sum() / worth.mean())

@@ -1,0 +1,91 @@
+"""Spot base models that are no better than a constant, or that have seen the rows."""
+
+import torch
+from torch import Tensor
+
+from ..assessment import near_chance, too_good
+from ..job import Job
+from .members import Evidence
+from .units import Units
+
+LEAST_ROWS = 30
+SURE = 3.0  # standard errors
+LITTLE = 0.1  # of the best model's gain on a constant
+HOPELESS = -0.5  # a gain so far below 0 is no bad luck, even if no model does better
+EXPERT_ROWS = 0.02  # the least share of the rows on which a specialist leads
+EXACT = 1e-3  # of a sound model's errors
+SHRUNK, ALIKE = 0.5, 0.8  # its errors at most this share of a sound model's, and so correlated
+CAUSES = (
+    "it predicts the target in other units (scaled or logged), its rows or columns are in another "
+    "order, the targets are class labels"
+)
+
+
+def find_doubts(evidence: Evidence, weights: Tensor, units: Units, job: Job) -> list[str]:
+    """`weights` (N, K, Z) are those that the stack gives the models."""
+    targets, worth = evidence.targets, evidence.worth
+    if worth.sum() < LEAST_ROWS or not targets.any():
+        return []
+    errors = evidence.inputs.outputs - targets[..., None]
+    share, variances = worth / worth.sum(), units.scale[0].square() / targets.shape[1]
+    rmse = (variances @ torch.tensordot(share, errors.square(), 1)).sqrt().tolist()
+    constant = float(variances @ (share @ targets.square())) ** 0.5
+
+    seen = _seen(errors, share)
+    weak = _weak(errors, targets, worth, weights, seen)
+    doubts = []
+    for model, (source, name) in enumerate(zip(job.sources, job.facts.names, strict=True)):
+        if source.out_of_fold:
+            continue
+        if seen[model]:
+            other = min(loss for loss, also in zip(rmse, seen, strict=True) if not also)
+            figures = f"its RMSE is {rmse[model]:.3g}, and the next model's {other:.3g}"
+            doubts.append(too_good(name, figures))
+        elif weak[model]:
+            figures = f"its RMSE is {rmse[model]:.3g}, and a constant's {constant:.3g}"
+            doubts.append(near_chance(name, figures, CAUSES))
+    return doubts
+
+
+def _seen(errors: Tensor, share: Tensor) -> list[bool]:
+    """A better model removes some errors, and leaves the noise. One that has seen the rows makes
+    no errors, or makes the next model's on a smaller scale."""
+    flat = (errors * share[:, None, None].sqrt()).flatten(0, 1)
+    sizes, order = flat.norm(dim=0).sort()
+    ranked, seen = sizes.tolist(), [False] * len(sizes)
+    for rank, model in enumerate(order.tolist()):
+        worse = [k for k in range(rank + 1, len(ranked)) if ranked[rank] < SHRUNK * ranked[k]]
+        # Beside a model that knows nothing, or makes next to no errors itself, that says nothing.
+        if not worse or not EXACT < ranked[worse[0]] / errors.shape[1] ** 0.5 < 1:
+            break
+        sound = worse[0]
+        product = float(flat[:, model] @ flat[:, order[sound]])
+        exact = ranked[rank] < EXACT * ranked[sound]
+        seen[model] = exact or product > ALIKE * ranked[rank] * ranked[sound]
+        if not seen[model]:
+            break
+    return seen
+
+
+def _weak(
+    errors: Tensor, targets: Tensor, worth: Tensor, weights: Tensor, seen: list[bool]
+) -> list[bool]:
+    """Those that surely gain little on a constant, even where the stack prefers them."""
+    squares = targets.square().mean(1, keepdim=True)
+    gains = (squares - errors.square().mean(1)) / (worth @ squares / worth.sum())
+    low, high = _bounds(gains, worth[:, None])
+    best = float(low.masked_fill(low.new_tensor(seen).bool(), -torch.inf).max())
+    bar = LITTLE * best if best > 0 else HOPELESS
+
+    mean_weights = weights.mean(1)
+    leads = (mean_weights == mean_weights.amax(1, keepdim=True)) * worth[:, None]
+    expert = (leads.sum(0) >= EXPERT_ROWS * worth.sum()) & (_bounds(gains, leads)[1] >= bar)
+    return ((high < bar) & ~expert).tolist()
+
+
+def _bounds(values: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
+    """Between which the means of the columns surely lie."""
+    total = worth.sum(0).clamp_min(1e-300)
+    mean = (worth * values).sum(0) / total
+    error = SURE * (worth * (values - mean).square()).sum(0).sqrt() / total
+    return mean - error, mean + error
