@@ -37,11 +37,12 @@ def find_form(x: Tensor | None, predictions: Tensor, targets: Tensor) -> Form:
 
 
 def as_targets(targets: Tensor, weight: Tensor) -> Tensor:
-    """One task's targets as (N, K) in float64. Rows of weight 0 may hold anything."""
+    """The targets of N rows as (N, K) in float64. Rows of weight 0 may hold anything."""
     present = weight > 0
-    if not present.any():
-        raise ValueError("No row has a positive weight. Give the head some rows to fit on.")
-    values = targets.reshape(len(weight), -1).double().where(present[:, None], 0)
+    values = (targets if targets.ndim == 2 else targets[:, None]).double()
+    values = values.where(present[:, None], 0)
+    if not readable(values):
+        return values
     if not (finite := values.abs() < LARGEST).all():
         row = int((~finite).nonzero()[0, 0])
         raise ValueError(
