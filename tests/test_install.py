@@ -18,6 +18,7 @@ PACKAGES = {
     ("torch", "2.5"): [],
     ("torch", "2.6"): [],
     ("torch", "2.13"): [],
+    ("torch", "2.14"): [],
     ("qpth", "0.0.18"): ["numpy<2", "cvxpy"],
     ("cvxpy", "1.7"): ["numpy"],
     ("cvxpy", "1.9"): ["numpy>=2.4"],
@@ -64,6 +65,7 @@ class Environment:
             (folder / part).mkdir()
         shutil.copy(ROOT / "scripts/install", folder / "scripts")
         (folder / "pyproject.toml").write_text(PROJECT)
+        (folder / "constraints.txt").write_text("# As tested.\ntorch==2.13\n")
         (folder / "backend.py").write_text(BACKEND)
         write_wheel(folder, "shm_torch", "1", ["numpy", "torch", "qpth"])
         for (name, version), requirements in PACKAGES.items():
@@ -110,7 +112,7 @@ def environment(tmp_path_factory):
             ["shap", "--extras", "test"],
             {"torch": "2.13", "cvxpy": "1.7", "shap": "0.50", "matplotlib": "3.8"},
         ),
-        ({"numpy": "2.4", "torch": "2.5"}, ["torch"], {"torch": "2.13", "cvxpy": "1.9"}),
+        ({"numpy": "2.4", "torch": "2.5"}, ["torch"], {"torch": "2.14", "cvxpy": "1.9"}),
     ],
 )
 def test_it_adds_qpth_and_keeps_numpy_and_torch(environment, before, arguments, changed):
@@ -123,8 +125,8 @@ def test_it_adds_qpth_and_keeps_numpy_and_torch(environment, before, arguments, 
 @pytest.mark.parametrize(
     ("before", "arguments", "message"),
     [
-        ({"numpy": "1.24"}, [], "keeps numpy==1.24"),
-        ({"numpy": "1.26"}, ["shap"], "keeps numpy==1.26"),
+        ({"numpy": "1.24"}, [], "asks for torch==2.13 and numpy==1.24"),
+        ({"numpy": "1.26"}, ["shap"], "scripts/install numpy"),
         ({"torch": "2.5"}, [], "scripts/install torch"),
         ({}, ["--extras", "plots"], "no extra 'plots'"),
     ],
