@@ -1,5 +1,4 @@
-"""The torch front end. A fit goes through `inputs`, `models`, `gate`, `rows`, `classes` and
-`heads`, in that order."""
+"""The torch front end. Its steps are `inputs`, `models`, `gate`, `rows`, `classes` and `heads`."""
 
 from .module import SHMEnsemble
 

@@ -13,8 +13,6 @@ from ..layout import Layout
 from ..models import Adapter, Estimator
 from ..models.scikit_learn import BINARY_CODES, same_binary
 
-_ROWS_FOR_EACH_CLASS, _CLEAR_GAIN = 15, 0.3  # a gain in accuracy that chance does not give
-
 
 def encode(
     labels: np.ndarray, models: list[Adapter], count: int | None, layout: Layout, given: Any
@@ -91,27 +89,6 @@ def class_indices(labels: np.ndarray, classes: list[Any]) -> np.ndarray:
     if unknown := [value for value in values.tolist() if value not in position]:
         raise ValueError(f"The labels {unknown[:10]} are not among the classes {classes[:20]}.")
     return np.array([position[value] for value in values.tolist()])[inverse]
-
-
-def warn_of_another_order(predicted: np.ndarray, labels: np.ndarray, classes: list[Any]) -> None:
-    """Sorted text, and integers that start at 1, may not be the order of the models' columns.
-    Warn if the models' `predicted` columns (N, models) show that."""
-    if not isinstance(classes[0], str) and (labels == 0).any():
-        return
-    columns, truth = predicted.ravel(), labels.repeat(predicted.shape[1])
-    pairs, counts = np.unique(np.stack([columns, truth], 1), axis=0, return_counts=True)
-    order = counts.argsort()
-    most = dict(zip(pairs[order, 0].tolist(), counts[order].tolist(), strict=True))  # by column
-    as_ordered, at_best = np.mean(columns == truth), sum(most.values()) / len(truth)
-    by_guessing = np.bincount(labels).max() / len(labels)
-    enough = len(labels) >= _ROWS_FOR_EACH_CLASS * len(classes)
-    if enough and at_best > max(as_ordered, by_guessing) + _CLEAR_GAIN:
-        warnings.warn(
-            f"With their columns taken as {classes[:20]}, the models are right on {as_ordered:.0%} "
-            f"of the rows, but in another order on up to {at_best:.0%}. Say which class each "
-            "column is with fit(..., classes=[...]).",
-            stacklevel=2,
-        )
 
 
 def labels_at(index: Tensor, classes: Sequence[Any]) -> Any:

@@ -61,8 +61,6 @@ class AutoCombiner(Combiner):
         schema = replace(self.schema, classes=classes, gate=plan)
         self.schema = scores.settle(self.pool, rows.outputs, targets, schema)
         x, stacked = self.join(features, rows.outputs, rows.device)
-        if request.classes is None and stacked.ndim == 3 and not layout.multilabel:
-            order.warn_of_another_order(to_array(stacked.argmax(2)), labels, classes)
         return Stacked(x, stacked, targets, rows)
 
     def fit_head(self, stacked: Stacked, verbose: bool = False) -> None:
@@ -79,13 +77,11 @@ class AutoCombiner(Combiner):
         return self.schema.layout.restore(self.head.predict_proba(features, stacked), leading)
 
     def explain(self, x: Any) -> Explanation:
-        features, stacked, leading = self.head_inputs(x)
+        features, stacked, shape = self.head_inputs(x)
         found = self.head.explain(features, stacked, list(self.pool.models))
         restore = self.schema.layout.restore
-        weights, terms = (
-            restore(part, leading, 1) for part in (found.weights, found.contributions)
-        )
-        return Explanation(found.names, weights, terms, restore(found.offset, leading))
+        weights, terms = restore(found.weights, shape, 1), restore(found.contributions, shape, 1)
+        return Explanation(found.names, weights, terms, restore(found.offset, shape))
 
     def labels(self, scores: Tensor) -> Any:
         layout = self.schema.layout
@@ -109,9 +105,7 @@ class AutoCombiner(Combiner):
             outputs = {name: output.flatten(0, -2) for name, output in outputs.items()}
         return *self.join(features, outputs, done.device), leading
 
-    def join(
-        self, features: list[Tensor], outputs: dict[str, Any], device: Any
-    ) -> tuple[Any, Tensor]:
+    def join(self, features: list[Tensor], outputs: Any, device: Any) -> tuple[Any, Tensor]:
         x = torch.cat(features, 1) if features else None
         like = torch.empty(0, device=device) if x is None else x
         return x, scores.stack(self.pool, outputs, self.schema, like)
@@ -134,9 +128,7 @@ class AutoCombiner(Combiner):
         return Schema(form=batch.form, gate=plan, layout=layout)
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
-        plan = self.schema.gate
-        kept = {
-            i: p for i, p in enumerate(plan.parts) if not gate.varies(p, self._first_shapes, done)
-        }
+        plan, first = self.schema.gate, self._first_shapes
+        kept = {i: part for i, part in enumerate(plan.parts) if not gate.varies(part, first, done)}
         features = gate.compute(done, replace(plan, parts=list(kept.values())), leading)
         return dict(zip(kept, features, strict=True))
