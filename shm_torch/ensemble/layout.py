@@ -1,10 +1,15 @@
 """How the labels line up with a model's output: one for each row, label, pixel or token."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import interpolate
+
+from .inputs.forms import tensors
+
+SAME_TOKENS = " Models that label tokens must split the text alike, and as the labels do."
 
 
 @dataclass(frozen=True)
@@ -14,7 +19,26 @@ class Layout:
     position_dims: int = 0  # 2 for pixels, 1 for tokens, 0 for a label for each row
     class_axis: int = -1  # 1 or -1, in the outputs that have one
     bare: bool = False  # two classes, and a result without a class axis
-    multilabel: bool = False
+    multilabel: bool = False  # or several targets of a regression
+    # Where a segmenter's logits are smaller than the mask, they are enlarged to the size of this
+    # image of x, or else to this fixed size.
+    size_of: str | None = None
+    size: list[int] | None = None
+
+    def enlarged(self, outputs: dict[str, Any], x: Any, size: list[int] | None) -> dict[str, Any]:
+        """The outputs at the size of the masks. `size` is theirs, if there are any."""
+        if self.size is None:
+            return outputs
+        if size is None:
+            image = None if self.size_of is None else tensors(x).get(self.size_of)
+            size = self.size if image is None else list(image.shape[2:])
+        mode = "bilinear" if len(size) == 2 else "trilinear"
+        return {
+            name: output
+            if list(output.shape[2:]) == size or output.ndim != len(size) + 2
+            else interpolate(output, size, mode=mode, align_corners=False)
+            for name, output in outputs.items()
+        }
 
     def read_outputs(self, outputs: dict[str, Any], leading: list[int] | None) -> dict[str, Any]:
         """Each as (N, positions..., columns). `leading` is the labels' shape, if there are any."""
@@ -27,7 +51,7 @@ class Layout:
                 raise ValueError(
                     f"Base model {name!r} scored {tuple(found)} rows or positions, against "
                     f"{tuple(leading)} in {other}. Wrap it in a function that brings its output to "
-                    "the same size."
+                    f"the same size.{SAME_TOKENS if self.position_dims == 1 else ''}"
                 )
         return outputs
 
@@ -67,10 +91,31 @@ def is_ignored(labels: np.ndarray, ignore_index: int | None) -> np.ndarray:
 
 
 def find_layout(
-    labels: tuple[int, ...], outputs: dict[str, Any], token_shapes: list[tuple[int, ...]]
+    labels: tuple[int, ...], shapes: dict[str, tuple[int, ...]], token_shapes: list[Any], x: Any
 ) -> Layout:
-    """From the shapes of a batch's labels, outputs and token ids."""
-    shapes = {name: tuple(out.shape) for name, out in outputs.items() if isinstance(out, Tensor)}
+    """From the shapes of a batch's labels, of the outputs that are tensors, and of token ids."""
+    maps = {name: shape for name, shape in shapes.items() if len(shape) in (4, 5)}
+    size = list(labels[2 - len(next(iter(maps.values()))) :]) if maps else []
+    small = [name for name, shape in maps.items() if _is_smaller(shape, labels, size)]
+    if not small:
+        return _layout_of(labels, shapes, token_shapes)
+    enlarged = shapes | {name: (*shapes[name][:2], *size) for name in small}
+    images = [path for path, leaf in tensors(x).items() if list(leaf.shape[2:]) == size]
+    layout = _layout_of(labels, enlarged, token_shapes)
+    return replace(layout, size_of=images[0] if images else None, size=size)
+
+
+def _is_smaller(output: tuple[int, ...], labels: tuple[int, ...], size: list[int]) -> bool:
+    """Whether an output is a coarser map (N, K, ...) than the labels, and no (N, ..., K)."""
+    if len(labels) < len(output) - 1 or output[:-1] == labels or len(size) != len(output) - 2:
+        return False
+    pairs = list(zip(output[2:], size, strict=True))
+    return all(own <= wanted for own, wanted in pairs) and list(output[2:]) != size
+
+
+def _layout_of(
+    labels: tuple[int, ...], shapes: dict[str, tuple[int, ...]], token_shapes: list[Any]
+) -> Layout:
     if not shapes:
         return Layout(multilabel=len(labels) == 2 and labels[1] > 1)
     name = max(shapes, key=lambda name: (np.prod(shapes[name]), len(shapes[name])))
@@ -88,9 +133,10 @@ def find_layout(
     for axis in (class_axis, -class_axis):
         if (output[1:] if axis == 1 else output[:-1]) == target and output:
             return Layout(len(target), axis)
+    tokens = SAME_TOKENS if len(output) == 2 else ""
     raise ValueError(
         f"Base model {name!r} returned shape {shapes[name]}, which does not go with labels of "
         f"shape {labels}. Outputs (N, K) take labels (N,), or (N, K) of 0/1; (N, K, H, W) take "
         "(N, H, W); (N, L, K) take (N, L). Wrap the model in a function that pools or resizes. "
-        "Several inputs go in a tuple, as ((a, b), labels)."
+        f"Several inputs go in a tuple, as ((a, b), labels).{tokens}"
     )

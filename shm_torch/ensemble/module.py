@@ -1,7 +1,7 @@
 """Frozen base models under a supporting hyperplane head."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any, Literal, Self
@@ -10,17 +10,21 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..errors import NotFittedError, StateError
+from ..errors import NotFittedError
 from ..explanation import Explanation
 from ..fitted import check_state, device_of
-from ..saving import HEADER, check_shapes, read_header, write_header
-from . import options
+from ..report import Report
+from ..saving import HEADER, read_header, write_header
+from ..tracing import in_graph
+from . import freezing, options, state
+from .devices import CPU, has_float64, seat_of_head
 from .heads import Combiner
-from .inputs import queries
+from .inputs import cutting
 from .inputs.batches import labelled_batches, require_fixed_order
-from .inputs.forms import LABELS_KEY
+from .inputs.forms import LABELS_KEY, Keys
+from .inputs.queries import Answer, Batching, Queries
 from .models import adapt
-from .models.pool import Pool
+from .models.pool import GATE, Pool
 from .rows import MAX_POSITIONS, Request
 from .schema import Schema
 
@@ -28,7 +32,7 @@ IGNORE_INDEX = -100  # as in `CrossEntropyLoss`
 
 
 class SHMEnsemble(nn.Module):
-    """Stack torch modules, fitted scikit-learn models and functions.
+    """Stack torch modules, Hugging Face pipelines, fitted scikit-learn models and functions.
 
     Fit on rows that the base models did not train on. Otherwise the head learns to trust the
     model that has memorised most.
@@ -40,7 +44,8 @@ class SHMEnsemble(nn.Module):
         base_models: A list, or a dict of names. Modules are frozen in place: eval mode, and no
             parameter gradients. Each gives one logit or probability for each class, or only the
             second's for two classes.
-        head: "auto" or an `SHMHead`, which tunes itself and gives calibrated logits. None or a
+        head: "auto" or an `SHMHead`, which tunes itself and gives calibrated logits.
+            "regression" or an `SHMRegressionHead`, for continuous targets. None or a
             `SupportingHyperplaneLayer` is the plain layer: one untuned task for each class, on
             outputs as 2p - 1, which gives margins and can be trained through.
         gate_features: What gates the head in place of x: a module or function of x, or the path
@@ -49,7 +54,11 @@ class SHMEnsemble(nn.Module):
             "log_probability" or "score". By default, inferred from the rows of the fit.
         preprocess: Under a model's name, a tokenizer, module or function that makes that model's
             input from x.
+        class_columns: Under a model's name, a dict from each label to the column or columns that
+            stand for it, by number or by the model's own name: {"cat": [281, 282], "dog": 207}.
         label_key: Where dicts and frames hold the labels. No model or gate sees that entry.
+        task_key: Where they hold each row's task, such as its store or user. Each task gets a small
+            correction. No gate sees that entry, and a model only if it asks for it by name.
         ignore_index: Under "auto", the label of a row, pixel or token that is to be left out.
 
     Shape:
@@ -69,12 +78,14 @@ class SHMEnsemble(nn.Module):
     def __init__(
         self,
         base_models: Sequence[Any] | Mapping[str, Any],
-        head: Literal["auto"] | options.Head | None = None,
+        head: Literal["auto", "regression"] | options.Head | None = None,
         *,
         gate_features: str | Callable[..., Any] | None = None,
         output_kinds: Mapping[str, str] | None = None,
         preprocess: Mapping[str, Callable[..., Any]] | None = None,
+        class_columns: Mapping[str, Mapping[Any, Any]] | None = None,
         label_key: str = LABELS_KEY,
+        task_key: str | None = None,
         ignore_index: int | None = IGNORE_INDEX,
     ) -> None:
         super().__init__()
@@ -83,7 +94,9 @@ class SHMEnsemble(nn.Module):
         self.base_models, self._other_models = options.split_modules(models)
         self.head = options.make_head(head)
         self.gate_features, self.output_kinds = gate_features, dict(output_kinds or {})
-        self.label_key, self.ignore_index = label_key, ignore_index
+        self.class_columns = options.read_class_columns(class_columns or {}, self.names, self.head)
+        self.label_key, self.task_key, self.ignore_index = label_key, task_key, ignore_index
+        options.check_task_key(task_key, label_key, self.head)
         options.check_kinds(self.output_kinds, self.names, self.head)
         options.check_preprocess(preprocess or {}, self.names)
         options.find_tap(self.base_models, gate_features)  # a wrong path fails now
@@ -93,6 +106,9 @@ class SHMEnsemble(nn.Module):
         self._unfrozen: set[str] = set()
         self.base_models.requires_grad_(False)
         self.preprocess.requires_grad_(False)
+        if isinstance(gate_features, nn.Module) and adapt(GATE, gate_features).pretrained:
+            gate_features.requires_grad_(False)
+        self._trained = self._learning()  # the paths of modules whose weights may have changed
         self.train()
         self.register_load_state_dict_pre_hook(_load_header)
 
@@ -108,7 +124,7 @@ class SHMEnsemble(nn.Module):
     @property
     def is_fitted(self) -> bool:
         """Whether the ensemble holds a fit, from `fit` or from `load_state_dict`."""
-        return bool(self.classes) and self.head.is_fitted
+        return bool(self._schema.kinds) and self.head.is_fitted
 
     def fit(
         self,
@@ -120,7 +136,7 @@ class SHMEnsemble(nn.Module):
         splits: Iterable[Any] | None = None,
         classes: Sequence[Any] | None = None,
         max_positions: int = MAX_POSITIONS,
-        batch_size: int = 1024,
+        batch_size: int | None = None,
         verbose: bool = False,
     ) -> Self:
         """Fit the head on whole data, or on a loader. If that fails, the earlier fit stays.
@@ -130,67 +146,128 @@ class SHMEnsemble(nn.Module):
         at a time, and only their outputs and the gate's features are kept.
 
         Args:
-            groups: For "auto": rows of one group stay in one fold of the head's search.
-            splits: For "auto": those folds, as (train, test) pairs of row indices.
+            groups: For a self-tuning head: rows of one group stay in one fold of its search.
+            splits: Or those folds, as (train, test) pairs of row indices.
             classes: For "auto": the class of each column of the models' outputs. By default,
-                integer labels are column numbers, and other labels are in sorted order.
+                integer labels are column numbers, and other labels go by the models' names for
+                their columns, or else in sorted order.
             max_positions: With a label for each pixel or token, how many are sampled.
-            batch_size: For whole data.
+            batch_size: For whole data, here and in later predictions. By default 32 for Hugging
+                Face models, and otherwise up to 1,024, as the size of a row allows.
             verbose: Show progress bars.
         """
         if groups is not None or splits is not None:
             require_fixed_order(x)
         if max_positions < 1:
             raise ValueError(f"max_positions must be at least 1, but is {max_positions}.")
-        batches = labelled_batches(x, labels, sample_weight, self.label_key, batch_size)
+        cutting.check_size(batch_size)
+        most = self._pool({}).most_rows()
+        batches = labelled_batches(
+            x,
+            labels,
+            sample_weight,
+            self._keys(),
+            lambda x: batch_size or cutting.usual_size(x, most),
+        )
         if verbose:
-            batches = replace(batches, items=tqdm(batches.items, "Base models", batches.count))
+            bar = tqdm(batches.items, "Base models", batches.count, unit="batch")
+            batches = replace(batches, items=bar)
         request = Request(self.ignore_index, groups, splits, classes, max_positions, verbose)
-        with torch.no_grad(), self._evaluating():
-            self._schema = self._combiner().fit(batches, request)
+        asked = self._questions(batches.labels if classes is None else classes)
+        with torch.no_grad(), freezing.evaluating(self):
+            schema = self._combiner(asked).fit(batches, request)
+        if batches.labels is not None:  # whole data, which were cut by the same rule as later ones
+            schema = replace(schema, batch_size=batch_size and int(batch_size), largest_batch=0)
+        self._schema = replace(schema, asked=asked)
         return self
 
     def forward(self, x: Any = None, **entries: Any) -> Tensor:
-        """Calibrated logits under "auto", and margins under the plain layer. A dict may also be
-        spread, as `ensemble(**batch)`."""
+        """Calibrated logits, a regression's values, or the plain layer's margins, for one batch or
+        a loader. A dict may also be spread, as `ensemble(**batch)`."""
+        if entries.pop("num_items_in_batch", None) is not None and not torch.is_grad_enabled():
+            warnings.warn(
+                "Hugging Face's Trainer takes the first row of this result for a loss, and drops "
+                'it. Give it a module that returns {"loss": ..., "logits": ensemble(batch)}.',
+                stacklevel=2,
+            )
         if entries:
             x = entries if x is None else {"x": x, **entries}
-        return self._answer(self._fitted().forward, x)
+        return self._function(self._fitted().forward, self._schema)(x)
 
-    def predict_proba(self, x: Any) -> Tensor:
-        """Probabilities, in the shape of the logits. Needs the "auto" head."""
-        return self._answer(self._fitted().probabilities, x)
+    def predict_proba(
+        self, x: Any, *, batch_size: int | None = None, verbose: bool = False
+    ) -> Tensor:
+        """Probabilities, in the shape of the logits. Needs the "auto" head.
 
-    def predict(self, x: Any) -> Any:
-        """The likeliest labels: a tensor, or an array if they are text. 0 or 1 for multilabel."""
+        Here, in `predict` and in `explain`, the models run in eval mode and whole data go a batch
+        at a time: by default as in the fit. `verbose` shows a progress bar.
+        """
+        combiner = self._fitted()
+        return self._in_batches(lambda x: (combiner.probabilities(x),), x, batch_size, verbose)[0]
+
+    def predict(self, x: Any, *, batch_size: int | None = None, verbose: bool = False) -> Any:
+        """The likeliest labels: a tensor, or an array if they are text. 0 or 1 for multilabel, and
+        the values of a regression."""
+        combiner = self._fitted()
         with torch.no_grad():
-            return self._fitted().labels(self(x))
+            (chosen,) = self._in_batches(
+                lambda x: (combiner.choose(self(x)),), x, batch_size, verbose
+            )
+        return combiner.labels(chosen)
 
-    def explain(self, x: Any) -> Explanation:
+    def explain(
+        self, x: Any, *, batch_size: int | None = None, verbose: bool = False
+    ) -> Explanation:
         """Each model's weight and contribution, in the shape of `forward` with a last dimension
         for the models."""
-        return self._answer(self._fitted().explain, x)
+        combiner = self._fitted()
+
+        def parts(batch: Any) -> tuple[Tensor, ...]:
+            found = combiner.explain(batch)
+            return found.weights, found.contributions, found.offset
+
+        return Explanation(list(self.names), *self._in_batches(parts, x, batch_size, verbose))
+
+    def report(self) -> Report:
+        """How each model, their mean and the stack did on held-out rows, what gates the head, and
+        how the models' classes were matched."""
+        return self._fitted().report()
+
+    def adapt(
+        self, x: Any, labels: Any = None, sample_weight: Any = None
+    ) -> Callable[[Any], Tensor]:
+        """Correct the fit for new tasks from a few labelled rows of each, and keep no state.
+
+        Returns the function that `forward` would be, which is differentiable through that step.
+        Rows name their tasks under `task_key`, or else are all of one task.
+        """
+        batches = labelled_batches(x, labels, sample_weight, self._keys(), form=self._schema.form)
+        return self._function(
+            self._fitted().adapt(batches, Request(self.ignore_index)), self._schema
+        )
 
     def solve(
         self, x: Any, labels: Any = None, sample_weight: Any = None
     ) -> Callable[[Any], Tensor]:
         """Fit on a support set and keep no state. Returns the function that `forward` would be.
 
-        Under the plain layer that is differentiable through the solve. The "auto" head's search is
-        not, so it refuses a support set that needs gradients.
+        Under the plain layer that is differentiable through the solve. A self-tuning head's search
+        is not, so it refuses a support set that needs gradients.
         """
-        batches = labelled_batches(x, labels, sample_weight, self.label_key, size=None)
-        solved = self._combiner().solve(batches, Request(self.ignore_index))
-        return lambda x: queries.answer(solved.forward, x, solved.schema.form, self.label_key)
+        batches = labelled_batches(x, labels, sample_weight, self._keys())
+        combiner = self._combiner(self._questions(batches.labels))
+        solved = combiner.solve(batches, Request(self.ignore_index))
+        return self._function(solved.forward, solved.schema)
 
     def primal_loss(self, x: Any, labels: Any = None, sample_weight: Any = None) -> Tensor:
         """The plain layer's `primal_loss`, summed over the classes."""
-        combiner, form = self._fitted(), self._schema.form
-        batches = labelled_batches(x, labels, sample_weight, self.label_key, None, form)
+        combiner = self._fitted()
+        batches = labelled_batches(x, labels, sample_weight, self._keys(), form=self._schema.form)
         return torch.stack([combiner.primal_loss(batch) for batch in batches.items]).sum()
 
     def unfreeze(self, *names: str | int) -> Self:
-        """Let these base modules, by name or position, train along with the rest."""
+        """Let these base modules and their preprocessors, by name or position, train along with
+        the rest."""
         for key in names:
             name = self.names[key] if isinstance(key, int) else key
             if name not in self.base_models:
@@ -199,74 +276,126 @@ class SHMEnsemble(nn.Module):
                 )
             for modules in (self.base_models, self.preprocess):
                 if name in modules:
-                    modules[name].requires_grad_(True).train(self.training)
+                    freezing.set_mode(modules[name].requires_grad_(True), self.training)
             self._unfrozen.add(name)
+        self._trained |= self._learning()
         return self
+
+    def fit_state_dict(self) -> dict[str, Any]:
+        """`state_dict` without the weights of the modules that have always been frozen. It loads
+        into an ensemble that is built on the same pretrained models."""
+        left_out = sorted(self._parts().keys() - self._trained - self._learning())
+        prefixes = tuple(f"{path}." for path in left_out)
+        saved = {k: v for k, v in self.state_dict().items() if not k.startswith(prefixes)}
+        return saved | {HEADER: self._header(left_out=left_out)}
 
     # What `nn.Module` lets a subclass override.
 
     def train(self, mode: bool = True) -> Self:
-        super().train(mode)
+        self.training = mode
+        for module in self.children():
+            freezing.set_mode(module, mode)
         self._keep_frozen()
         return self
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         self.head.requires_grad_(requires_grad)  # it remembers this for a later fit
+        self._trained |= self._learning()
         return super().requires_grad_(requires_grad)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every move comes through here. The head cannot follow to a device without float64."""
+        if has_float64(fn(torch.empty(0, dtype=torch.float32, device=CPU)).device):
+            return super()._apply(fn, recurse)
+        for module in self.children():
+            if module is not self.head:
+                module._apply(fn)
+        return self
+
     def get_extra_state(self) -> Tensor:
-        return write_header(self._saved_options(), **asdict(self._schema))
+        return self._header()
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: `_load_header` reads the header."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_schema" in state:
-            super().__setstate__(state)
-            return
-        schema = Schema(state.pop("classes"), state.pop("_kinds"))  # format 1
-        super().__setstate__(state)
-        self._schema, self.label_key, self.ignore_index = schema, LABELS_KEY, IGNORE_INDEX
-        self.preprocess, self._other_preprocess = options.split_modules({})
+        if "_schema" not in state:  # format 1
+            state["_schema"] = Schema(state.pop("classes"), state.pop("_kinds"))
+            state |= {
+                "label_key": LABELS_KEY,
+                "ignore_index": IGNORE_INDEX,
+                "_other_preprocess": {},
+            }
+            state["_modules"]["preprocess"] = nn.ModuleDict()
+        super().__setstate__({"class_columns": {}, "task_key": None} | state)
+        if "_trained" not in state:  # formats 1 and 2
+            self._trained = self._learning()
 
     # The parts, put together for one call.
 
-    def _answer(self, function: Callable[[Any], Any], x: Any) -> Any:
-        return queries.answer(function, x, self._schema.form, self.label_key)
+    def _function(
+        self, forward: Callable[[Any], Tensor], schema: Schema
+    ) -> Callable[[Any], Tensor]:
+        """`forward`, for a batch in any form or for a loader."""
+        queries = Queries(schema.form, self._keys())
+        return lambda x: queries.answer(lambda batch: (forward(batch),), x)[0]
+
+    def _in_batches(self, function: Answer, x: Any, size: int | None, verbose: bool) -> Any:
+        schema, queries = self._schema, Queries(self._schema.form, self._keys())
+        if in_graph():
+            return queries.answer(function, x)
+        cutting.check_size(size)
+        pool = self._pool({})
+
+        def size_for(x: Any) -> int:
+            usual = max(cutting.usual_size(x, pool.most_rows()), schema.largest_batch)
+            return size or schema.batch_size or usual
+
+        def evaluated(batch: Any) -> tuple[Tensor, ...]:
+            with freezing.evaluating(self):
+                return function(batch)
+
+        batching = Batching(size, size_for, verbose, pool.pads_left())
+        return queries.answer_in_batches(evaluated, x, batching, freezing.takes_gradients(self))
 
     def _fitted(self) -> Combiner:
-        if not self.classes:
+        if not self._schema.kinds:
             raise NotFittedError(
                 "This ensemble is not fitted. Call fit() or load_state_dict() first."
             )
-        return self._combiner()
+        weights: Any = self.head.W
+        return self._combiner(self._schema.asked, None if weights is None else weights.device)
 
-    def _combiner(self) -> Combiner:
-        return options.combiner_for(self.head)(self.head, self._pool(), self._schema)
+    def _combiner(self, asked: dict[str, list[str]], seat: torch.device | None = None) -> Combiner:
+        self._keep_frozen()
+        return options.combiner_for(self.head)(self.head, self._pool(asked, seat), self._schema)
 
-    def _saved_options(self) -> dict[str, Any]:
-        features = self.gate_features
-        return {
-            "names": self.names,
-            "head": options.combiner_for(self.head).NAME,
-            "gate_features": "<callable>" if callable(features) else features,
-            "preprocess": sorted([*self.preprocess, *self._other_preprocess]),
-        }
-
-    def _pool(self) -> Pool:
-        self._keep_frozen()  # a user or a shared submodule may have switched one on
-        models = {**dict(self.base_models.items()), **self._other_models}
+    def _pool(self, asked: dict[str, list[str]], seat: torch.device | None = None) -> Pool:
         steps = {**dict(self.preprocess.items()), **self._other_preprocess}
         gate = self.gate_features
         return Pool(
-            {name: adapt(name, models[name]) for name in self.names},
+            {
+                name: adapt(name, model, asked.get(name, ()))
+                for name, model in self._models().items()
+            },
             {name: adapt(name, step) for name, step in steps.items()},
-            adapt("gate_features", gate) if callable(gate) else gate,
-            options.find_tap(self.base_models, self.gate_features),
+            adapt(GATE, gate) if callable(gate) else options.find_tap(self.base_models, gate),
             options.known_kinds(self.output_kinds, self.names, self.head),
-            self.label_key,
+            self.class_columns,
+            self._keys(),
             self._device(),
+            seat,
         )
+
+    def _models(self) -> dict[str, Any]:
+        models = {**dict(self.base_models.items()), **self._other_models}
+        return {name: models[name] for name in self.names}
+
+    def _keys(self) -> Keys:
+        return Keys(self.label_key, self.task_key)
+
+    def _questions(self, labels: Any) -> dict[str, list[str]]:
+        return options.find_questions(self._models(), self.class_columns, labels)
 
     def _device(self) -> torch.device | None:
         """Where the base modules are, or where `.to()` or a fit has put the rest. None if nothing
@@ -279,32 +408,48 @@ class SHMEnsemble(nn.Module):
         devices = chain([device_of(self.head)], (held.device for held in self.parameters()))
         return next((device for device in devices if device.type not in ("cpu", "meta")), None)
 
+    def _parts(self) -> dict[str, nn.Module]:
+        """The modules other than the head, by their paths."""
+        parts = {f"base_models.{name}": module for name, module in self.base_models.items()}
+        parts.update({f"preprocess.{name}": module for name, module in self.preprocess.items()})
+        if isinstance(self.gate_features, nn.Module):
+            parts[GATE] = self.gate_features
+        return parts
+
+    def _learning(self) -> set[str]:
+        return {path for path, module in self._parts().items() if freezing.takes_gradients(module)}
+
     def _keep_frozen(self) -> None:
-        for name, module in chain(self.base_models.items(), self.preprocess.items()):
-            if name not in self._unfrozen and any(part.training for part in module.modules()):
-                module.eval()
+        named = chain(self.base_models.items(), self.preprocess.items())
+        freezing.keep_frozen([module for name, module in named if name not in self._unfrozen])
 
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        modes = {module: module.training for module in self.modules()}
-        self.eval()
-        try:
-            yield
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+    def _saved_options(self) -> dict[str, Any]:
+        features = self.gate_features
+        return {
+            "names": self.names,
+            "head": options.combiner_for(self.head).NAME,
+            "gate_features": "<callable>" if callable(features) else features,
+            "preprocess": sorted([*self.preprocess, *self._other_preprocess]),
+            "task_key": self.task_key,
+        }
+
+    def _header(self, **more: Any) -> Tensor:
+        trained = sorted(self._trained | self._learning())
+        return write_header(self._saved_options(), **asdict(self._schema), trained=trained, **more)
 
 
-def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Check all headers before anything is loaded, so that a refused state changes nothing."""
-    header = None
-    if prefix + "head." + HEADER in saved and prefix + HEADER in saved:
-        header = read_header(saved[prefix + HEADER], ensemble._saved_options())
-        if "head" not in header["options"] and ensemble._saved_options()["head"]:  # format 1
-            raise StateError("The state was saved with the plain layer. Build with head=None.")
+def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    """Check all of a state before anything is loaded, so that a refused one changes nothing."""
+    header = state.own_header(saved, prefix, ensemble._saved_options())
     replaces_fit = check_state(ensemble.head, saved, prefix + "head.")
-    for name, module in ensemble.named_children():
-        if module is not ensemble.head:
-            check_shapes(module.state_dict(prefix=f"{prefix}{name}."), saved)
-    if replaces_fit:  # and not, say, a load of base weights alone
-        ensemble._schema = Schema.from_json(header or read_header(None, {}))
+    for path, module in ensemble._parts().items():
+        if path in header.get("left_out", ()):  # it keeps its own weights
+            saved.update(module.state_dict(prefix=f"{prefix}{path}.") | saved)
+        state.check_module(module, saved, f"{prefix}{path}.")
+    if not replaces_fit:  # such as a load of base weights alone
+        return
+    ensemble._schema = Schema.from_json(header or read_header(None, {}))
+    ensemble._trained |= set(header.get("trained", ()))
+    device = ensemble._device()
+    if device is not None and not rest[0].get("assign_to_params_buffers", False):
+        ensemble.head.to(seat_of_head(device))

@@ -1,21 +1,46 @@
 """Read and check the ensemble's arguments."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+import torch
 from torch import nn
 
-from ..head import SHMHead
+from ..head import SHMHead, SHMRegressionHead
 from ..layer import SupportingHyperplaneLayer
 from .heads import AUTO, Combiner
 from .heads.auto import AutoCombiner
 from .heads.plain import PlainCombiner
+from .heads.regression import RegressionCombiner
+from .inputs.batches import to_array
+from .models import Pipeline, adapt
+from .models.tap import Tap
 
-Head = SHMHead | SupportingHyperplaneLayer
+Head = SHMHead | SHMRegressionHead | SupportingHyperplaneLayer
+_COMBINERS: list[tuple[Any, type[Combiner]]] = [
+    (SHMHead, AutoCombiner),
+    (SHMRegressionHead, RegressionCombiner),
+    (SupportingHyperplaneLayer, PlainCombiner),
+]
+
+
+def make_head(head: Any) -> Head:
+    for kind, combiner in _COMBINERS:
+        if isinstance(head, kind):
+            return head
+        if head == combiner.NAME:
+            return kind()
+    raise ValueError(
+        'head must be "auto", "regression", None, an SHMHead, an SHMRegressionHead or a '
+        f"SupportingHyperplaneLayer, not {head!r}."
+    )
 
 
 def combiner_for(head: Head) -> type[Combiner]:
-    return AutoCombiner if isinstance(head, SHMHead) else PlainCombiner
+    (found,) = [combiner for kind, combiner in _COMBINERS if isinstance(head, kind)]
+    return found
 
 
 def name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
@@ -31,9 +56,11 @@ def name_models(base_models: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any
         can_run = callable(model) or hasattr(model, "predict")
         if not isinstance(name, str) or "." in name or not can_run:
             raise ValueError(
-                f"Base model {name!r} must be a module, a fitted scikit-learn model or a "
-                "function, under a name without dots. To name the models, pass a dict."
+                f"Base model {name!r} must be a module, a pipeline, a fitted scikit-learn model or "
+                "a function, under a name without dots. To name the models, pass a dict."
             )
+        if isinstance(model, torch.export.ExportedProgram):
+            models[name] = model.module()
     return models
 
 
@@ -42,16 +69,6 @@ def split_modules(named: Mapping[str, Any]) -> tuple[nn.ModuleDict, dict[str, An
     modules = {name: value for name, value in named.items() if isinstance(value, nn.Module)}
     others = {name: value for name, value in named.items() if name not in modules}
     return nn.ModuleDict(modules), others
-
-
-def make_head(head: Any) -> Head:
-    if isinstance(head, SHMHead | SupportingHyperplaneLayer):
-        return head
-    if head not in (None, "auto"):
-        raise ValueError(
-            f'head must be "auto", an SHMHead, a SupportingHyperplaneLayer or None, not {head!r}.'
-        )
-    return SupportingHyperplaneLayer() if head is None else SHMHead()
 
 
 def check_kinds(output_kinds: Mapping[str, str], names: list[str], head: Head) -> None:
@@ -83,20 +100,66 @@ def check_preprocess(preprocess: Any, names: list[str]) -> None:
         )
 
 
-def find_tap(base_models: nn.ModuleDict, gate_features: Any) -> nn.Module | None:
+def check_task_key(task_key: Any, label_key: str, head: Head) -> None:
+    if task_key is None:
+        return
+    if not isinstance(task_key, str) or task_key == label_key:
+        raise ValueError(f"task_key must name an entry other than the labels', not {task_key!r}.")
+    if isinstance(head, SupportingHyperplaneLayer):
+        raise ValueError(f'task_key needs a self-tuning head: {AUTO}, or "regression".')
+
+
+def read_class_columns(given: Any, names: list[str], head: Head) -> dict[str, dict[Any, list[Any]]]:
+    """For each model, a list of columns under each class."""
+    if given and isinstance(head, SHMRegressionHead):
+        raise ValueError("A regression has no classes. Wrap a model to pick among its columns.")
+    if not isinstance(given, Mapping) or not all(
+        name in names and isinstance(chosen, Mapping) and chosen for name, chosen in given.items()
+    ):
+        raise ValueError(
+            f"class_columns must map names among {names} to dicts from your labels to that model's "
+            'columns, such as {"resnet": {"cat": [281, 282], "dog": 207}}.'
+        )
+
+    def listed(columns: Any) -> list[Any]:
+        columns = columns.tolist() if hasattr(columns, "tolist") else columns
+        return [columns] if isinstance(columns, (str, Integral)) else list(columns)
+
+    return {
+        name: {listed(label)[0]: listed(columns) for label, columns in chosen.items()}
+        for name, chosen in given.items()
+    }
+
+
+def find_questions(
+    models: dict[str, Any], class_columns: dict[str, dict[Any, list[Any]]], labels: Any
+) -> dict[str, list[str]]:
+    """What each pipeline is to ask about, if it is a zero-shot one without candidates of its own:
+    the names in its class_columns, or else the labels."""
+    asked = {}
+    for name, model in models.items():
+        if isinstance(adapt(name, model), Pipeline):
+            names = [each for columns in class_columns.get(name, {}).values() for each in columns]
+            if not names and labels is not None:
+                names = np.ravel(to_array(labels)).tolist()
+            asked[name] = sorted({each for each in names if isinstance(each, str)})
+    return asked
+
+
+def find_tap(base_models: nn.ModuleDict, gate_features: Any) -> Tap | None:
     """The layer that gate_features names, if it is a path."""
     if gate_features is None or callable(gate_features):
         return None
     if not isinstance(gate_features, str):
         raise ValueError("gate_features must be a layer's path, or a module or function of x.")
-    layer: Any = base_models
+    trail: list[Any] = [base_models]
     for name in gate_features.split("."):  # older torch cannot export `get_submodule`
-        layer = getattr(layer, name, None)
-    if not isinstance(layer, nn.Module):
+        trail.append(getattr(trail[-1], name, None))
+    if not isinstance(trail[-1], nn.Module):
         paths = [path for path, _ in base_models.named_modules() if path]
         paths.sort(key=lambda path: path.count("."))
         raise ValueError(
-            f"gate_features={gate_features!r} is no layer of a base model. Some that are: "
-            f"{paths[:20]}."
+            f"gate_features={gate_features!r} is no layer of a base model that is a torch module. "
+            f"Some that are: {paths[:20]}."
         )
-    return layer
+    return Tap(gate_features, trail[1:])

@@ -1,15 +1,18 @@
 """One pass over the batches collects the rows that any head is fitted on."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..head.tasks import as_task_ids
+from . import tokens
 from .inputs.batches import Batch, to_array
 from .layout import Layout, is_ignored
+from .models.adapter import Target
 from .models.pool import Pass, Pool
 from .sampling import Columns, Sample, take
 from .schema import Schema
@@ -22,6 +25,9 @@ class Reader(Protocol):
 
     pool: Pool
     schema: Schema
+
+    def target(self, multilabel: bool) -> Target:
+        return "labels" if multilabel else "class"
 
     def plan(self, batch: Batch, done: Pass, request: "Request") -> Schema:
         """The layout and the gate, from the first batch."""
@@ -40,6 +46,7 @@ class Request:
     classes: Any = None
     max_positions: int = MAX_POSITIONS
     verbose: bool = False
+    keeps_schema: bool = False  # the rows are for a fit that exists
 
 
 @dataclass(frozen=True)
@@ -52,34 +59,60 @@ class Rows:
     weight: Tensor | None
     groups: np.ndarray | None
     splits: list[Any] | None
+    tasks: Any  # an id for each row, or None
+    seconds: dict[str, float]  # that each model and gate_features took for a sample
     device: torch.device
 
 
 def collect(reader: Reader, batches: Iterable[Batch], request: Request, seed: int = 0) -> Rows:
     """Run the models, and keep the rows that have a label. Gives the reader a new schema."""
-    total = 0
+    total, pool, times = 0, reader.pool, []
+    if reader.target(False) == "values":  # any number may be a target
+        request = replace(request, ignore_index=None)
     for batch in batches:
-        labels = to_array(batch.labels)
-        done = reader.pool.run(batch.x, multilabel=labels.ndim == 2 and labels.shape[1] > 1)
+        seconds: dict[str, float] = {}
+        is_table = batch.labels.ndim == 2 and batch.labels.shape[1] > 1
+        done = pool.run(batch.x, reader.target(is_table), seconds=seconds)
+        batch = tokens.without_padding(batch, done, pool.pads_left())
         if not total:
-            reader.schema = reader.plan(batch, done, request)
+            if not request.keeps_schema:
+                reader.schema = reader.plan(batch, done, request)
             layout = reader.schema.layout
             sample = Sample(request.max_positions if layout.position_dims else None, seed)
-        labels = layout.labels_last(labels)
-        columns = _columns(batch, done, labels, layout, total)
+        labels = layout.labels_last(to_array(batch.labels))
+        columns = _columns(batch, done, labels, layout, total, pool.keys.task)
         columns |= reader.gate_to_keep(done, list(columns["row"].shape))
         labelled = np.nonzero(_has_label(labels, layout, request.ignore_index))
         drawn = sample.draw(len(labelled[0]))
         index = tuple(axis[drawn] for axis in labelled)
         sample.add({key: take(column, index) for key, column in columns.items()})
         total += len(labels)
+        times.append((len(labels), seconds))
 
     if not total or not len((columns := sample.join())["labels"]):
         raise ValueError("There are no rows to fit on, or none with a label but ignore_index.")
-    features = {key: column for key, column in columns.items() if isinstance(key, int)}
-    outputs = {name: columns["output", name] for name in done.outputs}
-    folds = _folds(columns, request, layout, total)
-    return Rows(features, outputs, columns["labels"], columns.get("weight"), *folds, done.device)
+    if batch.rows is not None:  # back in the caller's order, which the folds follow
+        in_turn = np.argsort(columns["row"], kind="stable")
+        columns = {key: take(column, in_turn) for key, column in columns.items()}
+    reader.schema = replace(reader.schema, largest_batch=max(rows for rows, _ in times))
+    return Rows(
+        {key: column for key, column in columns.items() if isinstance(key, int)},
+        {name: columns["output", name] for name in done.outputs},
+        columns["labels"],
+        columns.get("weight"),
+        *_folds(columns, request, layout, total),
+        columns.get("tasks"),
+        _for_a_sample(times),
+        done.device,
+    )
+
+
+def _for_a_sample(times: list[tuple[int, dict[str, float]]]) -> dict[str, float]:
+    """Without the first batch, which warms the models up, if the others have as many rows."""
+    if sum(rows for rows, _ in times[1:]) >= times[0][0]:
+        times = times[1:]
+    total = sum(rows for rows, _ in times)
+    return {name: sum(seconds[name] for _, seconds in times) / total for name in times[0][1]}
 
 
 def _folds(columns: Columns, request: Request, layout: Layout, total: int) -> tuple[Any, Any]:
@@ -96,10 +129,14 @@ def _folds(columns: Columns, request: Request, layout: Layout, total: int) -> tu
     return groups, splits
 
 
-def _columns(batch: Batch, done: Pass, labels: np.ndarray, layout: Layout, start: int) -> Columns:
-    """A batch's labels, outputs, weights and groups, each of shape (N, positions..., *)."""
+def _columns(
+    batch: Batch, done: Pass, labels: np.ndarray, layout: Layout, start: int, task_key: str | None
+) -> Columns:
+    """A batch's labels, outputs, weights, groups and tasks, each of shape (N, positions..., *)."""
     leading = list(labels.shape[: layout.position_dims + 1])
-    outputs = layout.read_outputs(done.outputs, leading)
+    if layout.position_dims:
+        tokens.require_same_tokens(done)
+    outputs = layout.read_outputs(layout.enlarged(done.outputs, batch.x, leading[1:]), leading)
     if labels.ndim != len(leading) + layout.multilabel:
         raise ValueError(f"A batch's labels have shape {labels.shape}, unlike the first batch's.")
 
@@ -113,7 +150,7 @@ def _columns(batch: Batch, done: Pass, labels: np.ndarray, layout: Layout, start
         is_tensor = isinstance(values, Tensor)
         return values.expand(leading) if is_tensor else np.broadcast_to(values, leading)
 
-    row = np.arange(start, start + len(labels))
+    row = np.arange(start, start + len(labels)) if batch.rows is None else batch.rows
     columns: Columns = {"labels": labels, "row": spread("row", row)}
     columns |= {("output", name): output for name, output in outputs.items()}
     if batch.weight is not None:
@@ -127,6 +164,10 @@ def _columns(batch: Batch, done: Pass, labels: np.ndarray, layout: Layout, start
         columns["weight"] = spread("sample_weight", weight.to(done.device))
     if batch.groups is not None:
         columns["groups"] = spread("groups", to_array(batch.groups))
+    if done.tasks is not None:
+        name = f"The entry {task_key!r}"
+        ids = as_task_ids(done.tasks, name)
+        columns["tasks"] = spread(name, to_array(ids))
     return columns
 
 

@@ -1,10 +1,10 @@
 """What a fit learns about the data, beside the head's weights. It is saved as JSON."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
-from .gate import GatePlan, Part
-from .inputs import Form
+from .gate.plan import GatePlan, Part
+from .inputs.forms import Form
 from .layout import Layout
 
 
@@ -12,23 +12,39 @@ from .layout import Layout
 class Schema:
     """The defaults are those of a lone tensor x under the plain layer, as in format 1."""
 
-    classes: list[Any] = field(default_factory=list)  # empty before a fit
-    kinds: list[Any] = field(default_factory=list)  # of each model's output
+    classes: list[Any] = field(default_factory=list)  # empty before a fit, and for regression
+    kinds: list[Any] = field(default_factory=list)  # of each model's output; empty before a fit
     form: Form = field(default_factory=Form)
     gate: GatePlan = field(default_factory=GatePlan)
     layout: Layout = field(default_factory=Layout)
-    columns: int = 0  # of each model's output, as the "auto" head gets it
-    orders: dict[str, list[int]] = field(default_factory=dict)  # where a model's classes differ
+    columns: int = 0  # of each model's output, as a self-tuning head gets it
+    # For each model whose columns are not simply the classes: the columns of each class.
+    orders: dict[str, list[list[int]]] = field(default_factory=dict)
+    matches: dict[str, str] = field(default_factory=dict)  # how each model's were found
+    notes: list[str] = field(default_factory=list)  # on that, for the report
+    asked: dict[str, list[str]] = field(default_factory=dict)  # of zero-shot models
+    batch_size: int | None = None  # if the fit was given one
+    largest_batch: int = 0  # that the models have taken in the fit
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Schema":
         gate = saved.get("gate", {"parts": []})
-        return Schema(
-            saved["classes"],
-            saved["kinds"],
-            Form(**saved.get("form", {})),
-            GatePlan(**gate | {"parts": [Part(**part) for part in gate["parts"]]}),
-            Layout(**saved.get("layout", {})),
-            saved.get("columns", 0),
-            saved.get("orders", {}),
-        )
+        records = {
+            "form": Form(**saved.get("form", {})),
+            "gate": GatePlan(**gate | {"parts": [Part(**part) for part in gate["parts"]]}),
+            "layout": Layout(**saved.get("layout", {})),
+        }
+        return Schema(**_current(saved | records))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Schema(**_current(state))))
+
+
+def _current(saved: dict[str, Any]) -> dict[str, Any]:
+    """The fields among a header's entries. Format 2 has one column for each class."""
+    orders = {
+        name: [each if isinstance(each, list) else [each] for each in order]
+        for name, order in saved.get("orders", {}).items()
+    }
+    names = [each.name for each in fields(Schema) if each.name in saved]
+    return {name: saved[name] for name in names} | {"orders": orders}

@@ -1,98 +1,176 @@
-"""Match the labels with the columns of the models' outputs."""
+"""Say which of each model's columns stand for each class."""
 
-import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..inputs.batches import to_array
-from ..layout import Layout
-from ..models import Adapter, Estimator
-from ..models.scikit_learn import BINARY_CODES, same_binary
+from ..models.pool import Pool
+from ..schema import Schema
+from .labels import Offer, fold
+
+Order = list[list[int]]  # the columns of each class
+SHOWN = 6  # classes in a note of the report
+BY_NAME, BY_POSITION, AS_GIVEN = "by name", "by position", "as given"
 
 
-def encode(
-    labels: np.ndarray, models: list[Adapter], count: int | None, layout: Layout, given: Any
-) -> tuple[list[Any], np.ndarray]:
-    """The classes, and the labels as the head takes them."""
-    if layout.multilabel:
-        if not np.isin(labels, (0, 1)).all():
-            raise ValueError(
-                "Labels in the shape of the models' outputs are multilabel targets, and must be 0 "
-                "or 1. For soft labels pass labels.argmax(1); for scores, a threshold."
-            )
-        if (labels.sum(1) == 1).all():
-            warnings.warn(
-                "Each row has exactly one label, but these are taken as multilabel targets, each "
-                "with its own sigmoid. For one class a row, pass labels.argmax(1).",
-                stacklevel=2,
-            )
-        return list(range(labels.shape[1])) if given is None else list(given), labels.astype(int)
-
-    if not holds_classes(labels):
-        raise ValueError(
-            "labels must be integers, bool or text, without gaps. Mark a missing one with "
-            "ignore_index. For soft labels pass labels.argmax(1), or a threshold. Several inputs "
-            "go in a tuple, as ((a, b), labels)."
-        )
-    if given is None:
-        seen = np.unique(labels).tolist()
-        classes = find_classes(seen, models, count, by_index=layout.position_dims > 0)
-    else:
-        classes = to_array(given).tolist()
-        if len(set(classes)) != len(classes) or count not in (None, len(classes)):
-            raise ValueError(f"classes must name each of the models' {count} classes once.")
-    return classes, class_indices(labels, classes)
+def find_offers(pool: Pool, outputs: dict[str, Any], labels: np.ndarray) -> list[Offer]:
+    """`labels` is (N,) for rival classes, whose single column then counts as two."""
+    offers, is_text = [], isinstance(labels.flat[0], str)
+    for name, model in pool.models.items():
+        output, count = outputs[name], None
+        if isinstance(output, Tensor) or labels.ndim > 1:
+            count = max(output.shape[1], 2 if labels.ndim == 1 else 1)
+        names = model.class_names() if isinstance(output, Tensor) or count is None else []
+        is_default = names == [f"LABEL_{index}" for index in range(len(names))]
+        if count not in (None, len(names)) or (is_default and not (is_text and labels[0] in names)):
+            names = []
+        offers.append(Offer(name, count, names, pool.class_columns.get(name)))
+    return offers
 
 
-def holds_classes(labels: np.ndarray) -> bool:
-    """Whether the labels are integers, bool or text, without gaps."""
-    if labels.dtype.kind == "O":
-        return len({isinstance(label, str) for label in labels.flat}) == 1 and None not in labels
-    return labels.dtype.kind != "f" or bool((labels % 1 == 0).all())
+def order_columns(
+    schema: Schema, offers: list[Offer], outputs: dict[str, Any], targets: np.ndarray
+) -> Schema:
+    """Add the orders to a schema that has its classes. `targets` are the encoded labels.
+
+    A model's names are compared with the classes, and then with the names of the models that were
+    taken by position. So the model that agrees best with the labels is placed first.
+    """
+    classes, orders, matches, notes = schema.classes, {}, {}, {}
+    seen = np.unique(targets) if targets.ndim == 1 else np.arange(len(classes))
+    titles = {"the labels": classes}
+
+    def agreement(offer: Offer) -> float:
+        if not offer.names or offer.count != len(classes):
+            return -1.0
+        best = to_array(outputs[offer.name].argmax(1))
+        return np.mean(best == targets if targets.ndim == 1 else targets[range(len(best)), best])
+
+    for offer in sorted(offers, key=agreement, reverse=True):
+        if offer.chosen is not None:
+            order, how = _as_chosen(offer, offer.chosen, classes, seen), AS_GIVEN
+        elif offer.count is None and not _needs_names(offer, classes):
+            matches[offer.name] = BY_NAME  # its adapter goes by `classes_`
+            continue
+        else:
+            order, how = _by_name(offer, titles, seen)
+        if how == BY_POSITION and offer.count is None:
+            continue  # its adapter refuses classes that the labels do not have
+        if how == BY_POSITION and offer.names:
+            titles[repr(offer.name)] = offer.names
+        if order != _in_place(offer.count or 0):
+            orders[offer.name] = order
+        matches[offer.name], notes[offer.name] = how, _note(offer, order, classes)
+    in_turn = [notes[offer.name] for offer in offers if notes.get(offer.name)]
+    return replace(schema, orders=orders, matches=matches, notes=in_turn)
 
 
-def find_classes(
-    seen: list[Any], models: list[Adapter], count: int | None, by_index: bool
-) -> list[Any]:
-    """The class of each column, given the labels `seen`. `count` is the number of classes that
-    the modules and functions score. With `by_index`, integers can only be column numbers."""
-    is_text = isinstance(seen[0], str)
-    if is_text:
-        for names in (each.class_names() for each in models if not isinstance(each, Estimator)):
-            if set(seen) <= set(names) and len(names) == count:
-                return names
-
-    classes = set(seen)
-    for known in (each.class_names() for each in models if isinstance(each, Estimator)):
-        if known and isinstance(known[0], str) == is_text and not same_binary(known, seen):
-            classes |= set(known)
-    if count is None:
-        return sorted(classes)
-    if classes <= set(range(count)):
-        return [False, True] if isinstance(seen[0], bool) and count == 2 else list(range(count))
-    if len(classes) == count and (is_text or not by_index or classes <= BINARY_CODES):
-        return sorted(classes)
-    raise ValueError(
-        f"The models score {count} classes, but the labels have {len(classes)}: "
-        f"{sorted(classes)[:20]}. Use the column numbers 0 to {count - 1} as labels, or say which "
-        "class each column is with fit(..., classes=[...]). ignore_index leaves a label out."
+def _needs_names(offer: Offer, classes: list[Any]) -> bool:
+    return (
+        bool(offer.names) and isinstance(offer.names[0], str) and not {*offer.names} <= {*classes}
     )
 
 
-def class_indices(labels: np.ndarray, classes: list[Any]) -> np.ndarray:
-    values, inverse = np.unique(labels, return_inverse=True)
-    position = {label: index for index, label in enumerate(classes)}
-    if unknown := [value for value in values.tolist() if value not in position]:
-        raise ValueError(f"The labels {unknown[:10]} are not among the classes {classes[:20]}.")
-    return np.array([position[value] for value in values.tolist()])[inverse]
+def _in_place(count: int) -> Order:
+    return [[index] for index in range(count)]
 
 
-def labels_at(index: Tensor, classes: Sequence[Any]) -> Any:
-    """A tensor, or an array if the classes are text."""
-    if isinstance(classes[0], str):
-        return np.array(classes)[index.cpu().numpy()]
-    return torch.tensor(classes, device=index.device)[index]
+def _places(names: list[Any], wanted: list[Any]) -> Order:
+    """Where each of `wanted` is among `names`: as it is spelled, or else in any case."""
+    exact, folded = defaultdict(list), defaultdict(list)
+    for index, name in enumerate(names):
+        exact[name].append(index)
+        folded[fold(name)].append(index)
+    return [exact.get(each) or folded.get(fold(each), []) for each in wanted]
+
+
+def _by_name(offer: Offer, titles: dict[str, list[Any]], seen: np.ndarray) -> tuple[Order, str]:
+    count = len(titles["the labels"])
+    for source, wanted in titles.items():
+        order = _places(offer.names, wanted)
+        found = {column for columns in order for column in columns}
+        if not found:
+            continue
+        in_place = all(index in order[index] for index in found if index < count and order[index])
+        if offer.count == count and in_place and all(order[index] for index in found):
+            return _in_place(count), BY_NAME if len(found) == count else BY_POSITION
+        if len(found) == len(offer.names) or all(order[index] for index in seen):
+            return order, BY_NAME
+        if offer.count == count and not isinstance(offer.names[0], str):
+            break  # numbers that only happen to overlap, such as 0, 1 and -1, 1
+        raise ValueError(
+            f"Base model {offer.name!r} has the classes {offer.names[:10]}, which only partly "
+            f"match those of {source}, {wanted[:10]}. {_ask(offer)}"
+        )
+    if offer.count not in (None, count):
+        raise ValueError(
+            f"Base model {offer.name!r} scores {offer.count} classes, but there are {count}: "
+            f"{titles['the labels'][:10]}. {_ask(offer)}"
+        )
+    return _in_place(count), BY_POSITION
+
+
+def _as_chosen(
+    offer: Offer, chosen: Mapping[Any, list[Any]], classes: list[Any], seen: np.ndarray
+) -> Order:
+    subject, keys = f"class_columns[{offer.name!r}]", list(chosen)
+    places = _places(classes, keys)
+    strays = [key for key, at in zip(keys, places, strict=True) if not at or at[0] not in seen]
+    placed = {at[0] for at in places if at}
+    lacking = [classes[index] for index in seen if index not in placed]
+    if not all(places) or (strays and lacking):
+        raise ValueError(
+            f"{subject} has the classes {strays[:10]}, but the labels are "
+            f"{[classes[index] for index in seen[:10]]}. Its keys are your labels, and its values "
+            "the model's columns. For a class that the model does not know, give []."
+        )
+    order: Order = [[] for _ in classes]
+    for key, (index, *_) in zip(keys, places, strict=True):
+        order[index] = sorted({at for each in chosen[key] for at in _column(offer, each, subject)})
+    if sum(map(bool, order)) < min(2, len(classes)):
+        raise ValueError(f"{subject} must give columns for at least two classes.")
+    return order
+
+
+def _column(offer: Offer, column: Any, subject: str) -> list[int]:
+    """By its number or by the model's name for it. A scikit-learn model has only names."""
+    count = offer.count or len(offer.names)
+    if isinstance(column, Integral) and offer.count is not None and 0 <= int(column) < count:
+        return [int(column)]
+    if places := _places(offer.names, [column])[0]:
+        return places
+    own = f"the names {offer.names[:10]}" if offer.names else "no names for them"
+    raise ValueError(f"{subject} asks for {column!r}, but the model has {count} columns and {own}.")
+
+
+def _ask(offer: Offer) -> str:
+    return (
+        "Say which of its columns stand for each class, with "
+        f"class_columns={{{offer.name!r}: {{label: columns}}}}."
+    )
+
+
+def _note(offer: Offer, order: Order, classes: list[Any]) -> str:
+    """How a model's own names were read, unless they are simply the classes."""
+    names = (
+        [[offer.names[column] for column in columns] for columns in order] if offer.names else []
+    )
+    if not names or all(
+        [fold(c)] == list(map(fold, n)) for c, n in zip(classes, names, strict=True)
+    ):
+        return ""
+    pairs = [f"{c} is {_listed(own)}" for c, own in zip(classes[:SHOWN], names, strict=False)]
+    more = "; ..." if len(classes) > SHOWN else "."
+    return f"For {offer.name!r}, class {'; '.join(pairs)}{more}"
+
+
+def _listed(names: list[Any]) -> str:
+    if len(names) > 2:
+        return f"{names[0]!r} and {len(names) - 1} more"
+    return " or ".join(map(repr, names)) or "unknown"

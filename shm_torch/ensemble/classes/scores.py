@@ -1,5 +1,6 @@
-"""Stack the models' raw outputs for `SHMHead`, with the same class in each one's column."""
+"""Stack the models' raw outputs, with the same class in each one's column."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -8,66 +9,93 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ...head import infer_kind
-from ..layout import Layout
+from ..models import Adapter
 from ..models.pool import Pool
 from ..schema import Schema
 
-
-def count_classes(outputs: dict[str, Any], layout: Layout) -> int | None:
-    """How many classes the modules and functions score. None if there are only other models."""
-    widths = {name: out.shape[1] for name, out in outputs.items() if isinstance(out, Tensor)}
-    counts = {width if layout.multilabel else max(width, 2) for width in widths.values()}
-    if len(counts) > 1:
-        raise ValueError(
-            f"The models score different numbers of classes: {widths}. Wrap a model in a function "
-            "that gives a column for every class, with -inf for those that it does not know."
-        )
-    return counts.pop() if counts else None
+RULED_OUT = -1e4  # the logit of a class that a model does not know; -inf would spoil gradients
 
 
 def settle(pool: Pool, outputs: dict[str, Any], labels: Tensor, schema: Schema) -> Schema:
-    """Add what `stack` needs to know to a schema that has its classes."""
+    """Add what `stack` needs to know to a schema that has its classes and orders."""
     widths = {name: out.shape[1] for name, out in outputs.items() if isinstance(out, Tensor)}
-    columns = max(widths.values(), default=len(schema.classes))
-    kinds, orders = [], {}
+    columns = 1 if set(widths.values()) == {1} and not schema.orders else len(schema.classes)
+    kinds = []
     for name, model in pool.models.items():
         kind = pool.output_kinds.get(name) or model.kind()
-        if kind is None and widths[name] < columns:  # it takes the kind to make a second column
-            kind = infer_kind(outputs[name][:, 0], labels == 1)
+        if kind is None and widths[name] == 1 < columns and labels.ndim == 1:
+            targets = None if name in schema.orders else labels == 1
+            kind = infer_kind(outputs[name][:, 0], targets)  # it takes that to make a second column
+        elif kind is None and name in schema.orders:  # and to merge columns
+            kind = infer_kind(outputs[name].detach())
         kinds.append(kind)
-        names = model.class_names() if name in widths else []
-        if names != schema.classes and set(names) == set(schema.classes):
-            orders[name] = [names.index(label) for label in schema.classes]
-    return replace(schema, columns=columns, kinds=kinds, orders=orders)
+    return replace(schema, columns=columns, kinds=kinds)
 
 
 def stack(pool: Pool, outputs: dict[str, Any], schema: Schema, like: Tensor) -> Tensor:
-    """(rows, models, columns), or (rows, models) for two classes that have one column. `like`
-    tells the device, and the dtype if no output does."""
+    """(rows, models, columns), or (rows, models) if there is one column, for any of the models.
+    `like` tells the device, and the dtype if no output does."""
     dtype = torch.float32
     for tensor in [out for out in outputs.values() if isinstance(out, Tensor)] or [like]:
         dtype = torch.promote_types(dtype, tensor.dtype)
-    tables = []
+    tables, rivals = [], bool(schema.classes) and not schema.layout.multilabel
     for (name, model), kind in zip(pool.models.items(), schema.kinds, strict=True):
         if name not in outputs:
             continue
-        table = model.table(outputs[name], [] if schema.layout.multilabel else schema.classes)
-        table = table.to(like.device, dtype)
-        table = table[:, schema.orders[name]] if name in schema.orders else table
-        if table.shape[1] == 1 and schema.columns == 2 and not schema.layout.multilabel:
+        table = own_table(model, outputs[name], schema).to(like.device, dtype)
+        if table.shape[1] == 1 and schema.columns == 2 and rivals:
             table = _two_columns(table, kind)
+        if name in schema.orders:
+            table = in_order(table, schema.orders[name], kind, rivals)
         if table.shape[1] != schema.columns:
             raise ValueError(
                 f"Base model {name!r} returned {table.shape[1]} columns, where the fit has "
-                f"{schema.columns}. Every model must score the same classes, and x must be a "
-                "batch: for one row, pass x[None]."
+                f"{schema.columns}. Every model must score the same classes or targets, and x must "
+                "be a batch: for one row, pass x[None]."
             )
         tables.append(table)
     stacked = torch.stack(tables, 1)
     return stacked.squeeze(-1) if schema.columns == 1 else stacked
 
 
-def _two_columns(second: Tensor, kind: str) -> Tensor:
+def own_table(model: Adapter, output: Any, schema: Schema) -> Tensor:
+    """An output as (rows, columns), with the columns that its order refers to."""
+    if isinstance(output, Tensor):
+        return output
+    if schema.layout.multilabel:
+        return model.table(output, [])
+    return model.table(
+        output, model.class_names() if model.name in schema.orders else schema.classes
+    )
+
+
+def in_order(table: Tensor, order: list[list[int]], kind: str | None, rivals: bool) -> Tensor:
+    """A column for each class. Rival classes add up their columns' probabilities, and split that
+    of a column which they share. A label takes the highest of its columns."""
+    table = _two_columns(table, kind) if table.shape[1] == 1 and rivals else table
+    uses = Counter([column for columns in order for column in columns])
+    if max(uses) >= table.shape[1]:
+        raise ValueError(f"A model gives {table.shape[1]} columns, fewer than it did in the fit.")
+    most = max(map(len, order))
+    if most == 1 and len(order) == len(uses) == table.shape[1]:
+        return table[:, [columns[0] for columns in order]]
+
+    index = [columns + [0] * (most - len(columns)) for columns in order]
+    parts = [[1 / uses[c] for c in columns] + [0.0] * (most - len(columns)) for columns in order]
+    shares = torch.tensor(parts, dtype=table.dtype, device=table.device)
+    picked = table[:, torch.tensor(index, device=table.device)]  # (rows, classes, most)
+    if kind == "score":
+        return picked.where(shares > 0, table.amin(1)[:, None, None] - 1).amax(2)
+    if not rivals:
+        return picked.masked_fill(shares == 0, 0 if kind == "probability" else RULED_OUT).amax(2)
+    if kind == "probability":
+        summed = ((picked + 1e-30) * shares).sum(2)
+        return summed / summed.sum(1, keepdim=True)
+    logs = (picked + shares.clamp_min(1e-30).log()).masked_fill(shares == 0, RULED_OUT)
+    return logs.clamp_min(RULED_OUT).logsumexp(2).log_softmax(1)
+
+
+def _two_columns(second: Tensor, kind: str | None) -> Tensor:
     """Outputs for the second of two classes, with the first's before them."""
     if kind == "probability":
         return torch.cat([1 - second, second], 1)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...tracing import without_autocast
 from ..inputs import forms
 from ..models.pool import Pass
 from .reduction import choose_grid, summarise
@@ -36,6 +37,8 @@ class GatePlan:
     parts: list[Part] = field(default_factory=list)
     pools_tokens: bool = False  # gate_features gives (N, L, D), which is averaged over L
     mask: str | None = None  # the path of the mask that tells tokens from padding
+    marks_padding: bool = False  # that mask is set on the padding, as torch's are
+    follows_layer: bool = False  # a mask that the layer itself was given comes first
 
 
 def token_shapes(x: Any) -> list[tuple[int, ...]]:
@@ -49,7 +52,8 @@ def plan_pooling(done: Pass) -> GatePlan:
     found, shape = forms.tensors(done.x), done.features.shape[:2]
     masks = [path for path in _masks(found) if found[path].shape == shape]
     mask = min(masks, key=lambda path: "attention" not in path, default=None)
-    return GatePlan([], mask is not None or shape in token_shapes(done.x), mask)
+    pools = done.real is not None or mask is not None or shape in token_shapes(done.x)
+    return GatePlan([], pools, mask, mask is not None and _marks_padding(mask, found[mask]), True)
 
 
 def plan_default(x: Any, unread: list[str], padded: bool = False) -> list[Part]:
@@ -91,6 +95,12 @@ def plan_reduced(done: Pass, unread: list[str], positions: list[int]) -> GatePla
     return replace(plan, parts=parts)
 
 
+def describe(plan: GatePlan) -> str:
+    """What the default gate reads, in words."""
+    names = [f"x{part.path}" + (" (reduced)" if part.rough_axes else "") for part in plan.parts]
+    return ", ".join(dict.fromkeys(names))
+
+
 def varies(part: Part, first_shapes: dict[str, torch.Size], done: Pass) -> bool:
     """Whether a part of x has turned out to be a sequence that is padded anew in each batch."""
     if done.features is not None or part.channel_axis is not None:
@@ -108,9 +118,12 @@ def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
     if not plan.pools_tokens:
         return {"": done.features}
     mask = None if plan.mask is None else forms.tensors(done.x).get(plan.mask)
-    if mask is None:
+    if plan.follows_layer and done.real is not None:
+        real = done.real.unsqueeze(-1)
+    elif mask is not None:
+        real = (mask == 0 if plan.marks_padding else mask != 0).unsqueeze(-1)
+    else:
         return {"": done.features.mean(1)}
-    real = (mask != 0).unsqueeze(-1)
     return {"": done.features.where(real, 0).sum(1) / real.sum(1).clamp_min(1)}
 
 
@@ -135,7 +148,8 @@ def compute(done: Pass, plan: GatePlan, leading: list[int]) -> list[Tensor]:
         leaf = find(found, part, done.x)
         leaf = leaf.to(torch.promote_types(leaf.dtype, torch.float32))
         if part.channel_axis is None:
-            values = summarise(leaf, part.grid, part.rough_axes)
+            with without_autocast(leaf.device):
+                values = summarise(leaf, part.grid, part.rough_axes)
             values = values.unflatten(1, [1] * (len(leading) - 1) + [values.shape[1]])
         else:
             values = (
@@ -191,7 +205,23 @@ def _masks(found: dict[str, Tensor]) -> list[str]:
 
 
 def _is_padding(leaf: Tensor) -> bool:
-    return bool(((leaf == 0) | (leaf == 1)).all() & (leaf != 0).any(1).all())
+    """Whether ones mark the tokens of each row, or else the padding that ends it."""
+    marked = leaf != 0
+    ends_rows = (marked[:, 1:] >= marked[:, :-1]).all() & ~marked[:, 0].any()
+    return bool((leaf == marked).all() & (marked.any(1).all() | ends_rows))
+
+
+def _marks_padding(path: str, mask: Tensor) -> bool:
+    """By the names that libraries agree on, or else by the fact that no row is all padding."""
+    if "key_padding" in path or (mask.is_floating_point() and bool((mask < 0).any())):
+        return True
+    if "attention" in path:
+        return False
+    marked = mask != 0
+    has_full, has_empty = bool(marked.all(1).any()), bool((~marked).all(1).any())
+    if has_full != has_empty:
+        return has_empty
+    return ("pad" in path or mask.dtype == torch.bool) and not bool(marked[:, 0].any())
 
 
 def _reduced(part: Part, largest: int, cells: int) -> Part:

@@ -1,10 +1,12 @@
 """What the ensemble asks of a head. Each kind of head has a file that answers it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
 
 from torch import Tensor
 
 from ...explanation import Explanation
+from ...report import Report
 from ..inputs.batches import Batch, Batches
 from ..models.pool import Pool
 from ..rows import Reader, Request
@@ -24,9 +26,12 @@ class Combiner(Reader, Protocol):
         self.head, self.pool, self.schema = head, pool, schema
 
     def fit(self, batches: Batches, request: Request) -> Schema: ...
-    def solve(self, batches: Batches, request: Request) -> Self: ...  # a twin; the head stays
+    def solve(self, batches: Batches, request: Request) -> Self: ...  # fitted on a copy of the head
+    def adapt(self, batches: Batches, request: Request) -> Callable[[Any], Tensor]: ...
     def forward(self, x: Any) -> Tensor: ...
     def explain(self, x: Any) -> Explanation: ...
     def probabilities(self, x: Any) -> Tensor: ...
-    def labels(self, scores: Tensor) -> Any: ...  # from the result of `forward`
+    def choose(self, scores: Tensor) -> Tensor: ...  # from the result of `forward`
+    def labels(self, chosen: Tensor) -> Any: ...  # what `predict` returns
+    def report(self) -> Report: ...
     def primal_loss(self, batch: Batch) -> Tensor: ...

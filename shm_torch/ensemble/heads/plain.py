@@ -1,6 +1,6 @@
 """The ensemble under the plain layer: outputs as 2p - 1, and a task for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,11 +14,14 @@ from ...explanation import Explanation
 from ...head import infer_kind
 from ...layer import check_memory, fit_embedded
 from ...layer.inputs import embed
-from ...tracing import readable
-from ..classes.order import holds_classes, labels_at
+from ...report import Report
+from ...tracing import readable, without_autocast
+from ..classes.labels import REGRESSION, class_indices, holds_classes, labels_at
+from ..classes.order import find_offers, order_columns
+from ..classes.scores import in_order, own_table
 from ..gate import plan as gate
 from ..inputs.batches import Batch, Batches
-from ..inputs.forms import describe
+from ..inputs.forms import describe, move
 from ..models import Adapter
 from ..models.pool import Pass
 from ..rows import Request, collect
@@ -44,40 +47,49 @@ class PlainCombiner(Combiner):
         self.head = self.head.solve(_per_class(features, y), y, targets, weight)
         return self
 
+    def adapt(self, batches: Batches, request: Request) -> Callable[[Any], Tensor]:
+        raise _needs_auto("Tasks that adapt")
+
     def forward(self, x: Any) -> Tensor:
-        margins = self.head(*self._layer_inputs(x))
+        features, y, home = self._layer_inputs(x)
+        margins = move(self.head(features, y), home)
         return margins.movedim(0, margins.ndim - 1)  # -1 here makes an ONNX file that does not load
 
     def explain(self, x: Any) -> Explanation:
-        features, y = self._layer_inputs(x)
+        features, y, home = self._layer_inputs(x)
         found = self.head.explain(features, y, list(self.pool.models))
-        if y.ndim == 2:
-            return found
-        parts = found.weights, found.contributions, found.offset
-        return Explanation(found.names, *(part.transpose(0, 1) for part in parts))
+        parts = move((found.weights, found.contributions, found.offset), home)
+        return Explanation(found.names, *(p if y.ndim == 2 else p.transpose(0, 1) for p in parts))
 
     def probabilities(self, x: Any) -> Tensor:
         raise _needs_auto("Probabilities")
 
-    def labels(self, scores: Tensor) -> Any:
-        index = (scores > 0).long() if scores.ndim == 1 else scores.argmax(1)
-        return labels_at(index, self.schema.classes)
+    def choose(self, scores: Tensor) -> Tensor:
+        return (scores > 0).long() if scores.ndim == 1 else scores.argmax(1)
+
+    def labels(self, chosen: Tensor) -> Any:
+        return labels_at(chosen, self.schema.classes)
+
+    def report(self) -> Report:
+        raise _needs_auto("Reports")
 
     def primal_loss(self, batch: Batch) -> Tensor:
-        features, y = self._layer_inputs(batch.x)
+        features, y, home = self._layer_inputs(batch.x)
         _, targets = _class_targets(batch.labels, y, self.schema.classes)
-        return self.head.primal_loss(features, y, targets, batch.weight).sum()
+        weight = move(batch.weight, y.device)
+        return move(self.head.primal_loss(features, y, targets, weight).sum(), home)
 
     def plan(self, batch: Batch, done: Pass, request: Request) -> Schema:
         plan, unread = gate.GatePlan(), self.pool.unread_keys(batch.x)
-        if not isinstance(done.x, Tensor):
+        if not isinstance(done.x, Tensor) or done.real is not None:
             parts = gate.plan_default(done.x, unread) if done.features is None else []
             plan = replace(gate.plan_pooling(done), parts=parts)
         return Schema(form=batch.form, gate=plan)
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
         features = self._features(done)
-        features = embed(self.head.gate, features, 0) if self._embeds else features
+        with without_autocast(features.device):
+            features = embed(self.head.gate, features, 0) if self._embeds else features
         self._rows, self._shape = self._rows + len(features), self._shape or features.shape
         if self._embeds or isinstance(self.head.gate, str):
             self._require_room(max(self._rows, self._expected_rows), features.shape[1])
@@ -94,16 +106,22 @@ class PlainCombiner(Combiner):
         self._embeds, self._expected_rows = embeds, batches.rows or ASSUMED_ROWS
         rows = collect(self, map(_checked, batches.items), Request(ignore_index=None))
         classes, targets = _class_targets(rows.labels, rows.features[0])
-        y, kinds = self._scale(rows.outputs, classes, rows.features[0], kinds)
-        self.schema = replace(self.schema, classes=classes, kinds=kinds)
+        offers = find_offers(self.pool, rows.outputs, rows.labels)
+        offers = [each for each in offers if each.chosen or (each.names and each.count)]
+        schema = replace(self.schema, classes=classes, kinds=kinds)
+        encoded = class_indices(rows.labels, classes)
+        self.schema = order_columns(schema, offers, rows.outputs, encoded)
+        y, kinds = self._scale(rows.outputs, rows.features[0])
+        self.schema = replace(self.schema, kinds=kinds)
         return rows.features[0], y, targets, rows.weight
 
-    def _layer_inputs(self, x: Any) -> tuple[Tensor, Tensor]:
+    def _layer_inputs(self, x: Any) -> tuple[Tensor, Tensor, torch.device]:
+        """x and y, and the device where the results belong."""
         done = self.pool.run(x)
         features = self._features(done)
         outputs = self.schema.layout.read_outputs(done.outputs, [features.shape[0]])
-        y, _ = self._scale(outputs, self.schema.classes, features, self.schema.kinds)
-        return _per_class(features, y), y
+        y, _ = self._scale(outputs, features)
+        return _per_class(features, y), y, done.home
 
     def _require_room(self, rows: int, width: int) -> None:
         try:
@@ -130,18 +148,18 @@ class PlainCombiner(Combiner):
             return torch.cat([part.flatten(1) for part in parts], 1)
         return parts[0].unsqueeze(-1).flatten(1) if isinstance(self.head.gate, str) else parts[0]
 
-    def _scale(
-        self, outputs: dict[str, Any], classes: list[Any], like: Tensor, kinds: list[str]
-    ) -> tuple[Tensor, list[str]]:
+    def _scale(self, outputs: dict[str, Any], like: Tensor) -> tuple[Tensor, list[str]]:
         """y, of shape (N, models) or (K, N, models), and the kind of each model's output."""
-        columns, used = [], []
+        schema, columns, used = self.schema, [], []
         for index, (name, model) in enumerate(self.pool.models.items()):
-            scores = _as_scores(model, outputs[name], classes, like)
-            kind = kinds[index] if kinds else self.pool.output_kinds.get(name)
+            scores = _as_scores(model, outputs[name], schema, like)
+            kind = schema.kinds[index] if schema.kinds else self.pool.output_kinds.get(name)
             used.append(kind or _infer_kind(model, scores))
+            if name in schema.orders:
+                scores = in_order(scores, schema.orders[name], used[-1], rivals=True)
             columns.append(_common_scale(name, scores, used[-1]).T)
         y = torch.stack(columns, -1)
-        return y if len(classes) > 2 else y[0], used
+        return y if len(schema.classes) > 2 else y[0], used
 
 
 def _checked(batch: Batch) -> Batch:
@@ -174,7 +192,9 @@ def _class_targets(
     labels = np.asarray(labels.tolist() if hasattr(labels, "tolist") else labels)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.ndim != 1 or not holds_classes(labels):
-        raise ValueError("labels must hold one class for each row: integers, bool or text.")
+        raise ValueError(
+            f"labels must hold one class for each row: integers, bool or text. {REGRESSION}"
+        )
     classes = list(classes) or np.unique(labels).tolist()
     if len(classes) < 2:
         raise ValueError(f"The labels have only one class, {classes}. Fit on rows of every class.")
@@ -184,13 +204,14 @@ def _class_targets(
     return classes, torch.from_numpy(targets[1] if len(classes) == 2 else targets).to(like.device)
 
 
-def _as_scores(model: Adapter, output: Any, classes: list[Any], like: Tensor) -> Tensor:
-    """A raw output as (N, 1) or (N, K), on the device of `like` and in at least float32."""
+def _as_scores(model: Adapter, output: Any, schema: Schema, like: Tensor) -> Tensor:
+    """A raw output as (N, columns), on the device of `like` and in at least float32."""
     dtype = torch.promote_types(like.dtype, torch.float32)
+    classes, has_order = schema.classes, model.name in schema.orders
     if not isinstance(output, Tensor):
-        if len(model.class_names()) <= len(classes):
-            return model.table(output, classes).to(like.device, dtype)
-    elif max(output.shape[1], 2) == len(classes):
+        if has_order or len(model.class_names()) <= len(classes):
+            return own_table(model, output, schema).to(like.device, dtype)
+    elif has_order or max(output.shape[1], 2) == len(classes):
         if readable(output):  # -inf is the logit of a class that is ruled out
             require_finite(model.name, bool(output.amax(1).isfinite().all()))
         return output.to(like.device, torch.promote_types(output.dtype, dtype))

@@ -1,6 +1,6 @@
 """Batches of x with their labels, from whole data or from a loader."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from operator import length_hint
 from typing import Any
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
-from . import forms
-from .forms import GROUPS_KEY, WEIGHTS_KEY, Form, count_rows, describe
+from ...tracing import is_transformed
+from . import cutting, forms
+from .forms import GROUPS_KEY, WEIGHTS_KEY, Form, Keys, count_rows, describe
 from .frames import Table, is_frame
 
 ROWS_TO_RULE_OUT_CHANCE = 30  # a column that equals the labels on so many rows is a copy of them
@@ -24,6 +25,7 @@ class Batch:
     labels: Any
     weight: Any = None
     groups: Any = None
+    rows: np.ndarray | None = None  # their numbers, if whole data were cut in another order
 
 
 @dataclass(frozen=True)
@@ -33,18 +35,24 @@ class Batches:
     items: Iterable[Batch]
     count: int | None
     rows: int | None
+    labels: Any = None  # of whole data
 
 
 def labelled_batches(
-    x: Any, labels: Any, weight: Any, label_key: str, size: int | None, form: Form | None = None
+    x: Any,
+    labels: Any,
+    weight: Any,
+    keys: Keys,
+    size_for: Callable[[Any], int] | None = None,
+    form: Form | None = None,
 ) -> Batches:
-    """A loader's batches, or whole data in batches of `size` (None for a single one)."""
-    holds_rows = hasattr(x, "shape") or isinstance(x, Mapping)
+    """A loader's batches, or whole data: in batches of `size_for(x)`, or else as a single one."""
+    holds_rows, label_key = hasattr(x, "shape") or isinstance(x, Mapping), keys.label
     if is_stream(x) or (labels is None and hasattr(x, "__getitem__") and not holds_rows):
         if labels is not None or weight is not None:
             raise ValueError("With a loader, labels and weights come from its batches.")
         count = length_hint(x) or None
-        return Batches(_read_loader(x, label_key, form), count, _loader_rows(x, count, label_key))
+        return Batches(_read_loader(x, keys, form), count, _loader_rows(x, count, label_key))
 
     carried = _carried(x, label_key)
     if labels is None and carried[0] is None:
@@ -53,22 +61,14 @@ def labelled_batches(
             f"in a dict or frame under label_key, which is {label_key!r}. A Dataset goes in a "
             "DataLoader."
         )
-    whole = _read_batch(
-        x,
-        carried[0] if labels is None else labels,
-        carried[1] if weight is None else weight,
-        carried[2],
-        label_key,
-        form,
-    )
+    labels = carried[0] if labels is None else labels
+    whole = _read_batch(x, labels, carried[1] if weight is None else weight, carried[2], keys, form)
     rows = len(whole.labels)
-    if size is None:
-        return Batches([whole], 1, rows)
-    if size < 1:
-        raise ValueError(f"batch_size must be at least 1, but is {size}.")
-    _check_whole(whole)
-    parts = [slice(start, start + size) for start in range(0, rows, size)]
-    return Batches((_take(whole, part) for part in parts), len(parts), rows)
+    if size_for is None:
+        return Batches([_take(whole, None, keys)], 1, rows, whole.labels)
+    _check_whole(whole, keys)
+    cuts = cutting.cuts(whole.x, rows, size_for(whole.x))
+    return Batches((_take(whole, cut, keys) for cut in cuts), len(cuts), rows, whole.labels)
 
 
 def require_fixed_order(x: Any) -> None:
@@ -85,6 +85,8 @@ def to_array(values: Any) -> np.ndarray:
     if not isinstance(values, Tensor):
         return np.asarray(values)
     values = values.detach().cpu()
+    if is_transformed(values):  # it has no memory of its own to share
+        return np.array(values.tolist())
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
 
 
@@ -104,14 +106,14 @@ def _loader_rows(loader: Any, count: int | None, label_key: str) -> int | None:
     return None
 
 
-def _read_loader(loader: Iterable[Any], label_key: str, form: Form | None) -> Iterator[Batch]:
+def _read_loader(loader: Iterable[Any], keys: Keys, form: Form | None) -> Iterator[Batch]:
     extras = set()
     for item in loader:
-        x, labels, weight, groups = _unpack(item, label_key)
+        x, labels, weight, groups = _unpack(item, keys.label)
         extras.add((weight is None, groups is None))
         if len(extras) > 1:
             raise ValueError("Only some batches have weights or groups. Give them to all or none.")
-        batch = _read_batch(x, labels, weight, groups, label_key, form)
+        batch = _take(_read_batch(x, labels, weight, groups, keys, form), None, keys)
         form = batch.form
         if weight is not None and np.shape(weight)[:1] != (len(batch.labels),):
             raise ValueError(
@@ -145,7 +147,7 @@ def _unpack(item: Any, label_key: str) -> tuple[Any, Any, Any, Any]:
 
 
 def _read_batch(
-    x: Any, labels: Any, weight: Any, groups: Any, label_key: str, form: Form | None
+    x: Any, labels: Any, weight: Any, groups: Any, keys: Keys, form: Form | None
 ) -> Batch:
     rows = count_rows(labels)
     if rows is None or isinstance(labels, Mapping):
@@ -154,9 +156,9 @@ def _read_batch(
             "row. A Dataset gives single rows: wrap it in a DataLoader."
         )
     if form is None:
-        x, form = forms.read_first_input(x, rows, label_key)
+        x, form = forms.read_first_input(x, rows, keys)
     else:
-        x = forms.read_input(x, form, label_key)
+        x = forms.read_input(x, form, keys, lazy=True)
     labels, weight, groups = (
         part if part is None or isinstance(part, Tensor) else np.asarray(part)
         for part in (labels, weight, groups)
@@ -164,7 +166,7 @@ def _read_batch(
     return Batch(x, form, labels, weight, groups)
 
 
-def _check_whole(whole: Batch) -> None:
+def _check_whole(whole: Batch, keys: Keys) -> None:
     rows, found = len(whole.labels), forms.leaves(whole.x)
     counts = {path: count_rows(leaf) for path, leaf in found.items()}
     if all(count is None for count in counts.values()):
@@ -180,25 +182,37 @@ def _check_whole(whole: Batch) -> None:
             )
     if whole.weight is not None and count_rows(whole.weight) != rows:
         raise ValueError(f"x has {rows} rows. Pass as many labels, and weights if any.")
-    if rows >= ROWS_TO_RULE_OUT_CHANCE and (name := _copy_of_labels(whole)) is not None:
+    if rows >= ROWS_TO_RULE_OUT_CHANCE and (name := _copy_of_labels(whole, keys)) is not None:
         raise ValueError(
             f"x holds the labels, under {name!r}, where the models and the gate would see them. "
             f"Drop that entry, or build the ensemble with label_key={name!r}."
         )
 
 
-def _copy_of_labels(whole: Batch) -> str | None:
-    named = whole.x if isinstance(whole.x, dict) else {}
-    if isinstance(whole.x, Table):
-        named = dict(zip(whole.x.columns, whole.x.numbers.T, strict=True))
-    for name, values in named.items():
-        if isinstance(values, Tensor) and values.shape == whole.labels.shape:
-            labels = to_array(whole.labels)
-            if labels.dtype.kind in "biuf" and np.array_equal(to_array(values), labels):
-                return name
-    return None
+def _copy_of_labels(whole: Batch, keys: Keys) -> str | None:
+    """The name of an entry or column that equals the labels."""
+    if whole.form.kind not in ("dict", "frame") or to_array(whole.labels).dtype.kind not in "biuf":
+        return None
+    suspects = None
+    for start in range(0, len(whole.labels), cutting.MOST_ROWS):
+        batch = _take(whole, slice(start, start + cutting.MOST_ROWS), keys)
+        named, labels = batch.x, to_array(batch.labels)
+        if isinstance(named, Table):
+            named = dict(zip(named.columns, named.numbers.T, strict=True))
+        suspects = [
+            name
+            for name in suspects or named
+            if isinstance(named[name], Tensor) and named[name].shape == labels.shape
+            if np.array_equal(to_array(named[name]), labels)
+        ]
+        if not suspects:
+            return None
+    return suspects[0] if suspects else None
 
 
-def _take(whole: Batch, rows: slice) -> Batch:
-    weight, groups = (None if part is None else part[rows] for part in (whole.weight, whole.groups))
-    return Batch(forms.take_rows(whole.x, rows), whole.form, whole.labels[rows], weight, groups)
+def _take(whole: Batch, cut: cutting.Cut | None, keys: Keys) -> Batch:
+    """Some rows, or all, with their x read in full."""
+    parts = whole.x, whole.labels, whole.weight, whole.groups
+    x, labels, weight, groups = parts if cut is None else (forms.take_rows(p, cut) for p in parts)
+    rows = cut if isinstance(cut, np.ndarray) else None
+    return Batch(forms.read_input(x, whole.form, keys), whole.form, labels, weight, groups, rows)

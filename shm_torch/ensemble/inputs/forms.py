@@ -6,13 +6,14 @@ each row (strings, say), or an object that only the models understand.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .frames import Table, is_frame, read_frame
+from ..devices import has_float64
+from .frames import Table, is_frame, read_frame, take_frame_rows
 
 LABELS_KEY, WEIGHTS_KEY, GROUPS_KEY = "labels", "sample_weight", "groups"
 
@@ -23,6 +24,15 @@ class Form:
 
     kind: str = "tensor"  # or "dict", "tuple", "frame", "list", "object"
     columns: dict[str, list[str]] = field(default_factory=dict)  # the numeric ones, by frame's path
+    depth: int = 0  # of a list: 1 for texts or images, 2 for pairs of texts or for clips
+    texts: int = 0  # how many texts each row has, if it has several
+
+
+class Keys(NamedTuple):
+    """The entries of dicts and frames that are no input."""
+
+    label: str
+    task: str | None
 
 
 def kind_of(x: Any) -> str:
@@ -56,23 +66,41 @@ def count_rows(x: Any) -> int | None:
     return len(x) if hasattr(x, "__len__") and not isinstance(x, (str, bytes)) else None
 
 
-def read_first_input(x: Any, rows: int, label_key: str) -> tuple[Any, Form]:
-    """Read an x that has so many rows, and note its form."""
-    x = read_input(x, Form("tuple" if _holds_several(x, rows) else "object"), label_key)
-    tables = {path: leaf for path, leaf in leaves(x).items() if isinstance(leaf, Table)}
-    return x, Form(kind_of(x), {path: table.columns for path, table in tables.items()})
+def depth_of(x: Any) -> int:
+    """How many times x can be indexed before a number, a string or another object is reached."""
+    if isinstance(x, (tuple, list)):
+        return 1 + (depth_of(x[0]) if x else 0)
+    return len(x.shape) if isinstance(x, (Tensor, np.ndarray)) else 0
 
 
-def read_input(x: Any, form: Form, label_key: str) -> Any:
-    """x without its labels, and with its numbers as tensors."""
+def is_text(x: Any) -> bool:
+    """Whether x is a list of strings, or of pairs or lists of them."""
+    if not isinstance(x, (tuple, list, np.ndarray)) or not count_rows(x):
+        return False
+    return isinstance(x[0], str) or is_text(x[0])
+
+
+def read_first_input(x: Any, rows: int, keys: Keys) -> tuple[Any, Form]:
+    """Note the form of an x that has so many rows. Returns it as `read_input(lazy=True)` does."""
+    x = read_input(x, Form("tuple" if _holds_several(x, rows) else "object"), keys, lazy=True)
+    first = map_leaves(lambda leaf: take_rows(leaf, slice(1)) if _is_lazy(leaf) else leaf, x)
+    first = read_input(first, Form(kind_of(x) if isinstance(x, (tuple, list)) else "object"), keys)
+    tables = {path: leaf for path, leaf in leaves(first).items() if isinstance(leaf, Table)}
+    columns = {path: table.columns for path, table in tables.items()}
+    return x, Form(kind_of(first), columns, depth_of(x), _texts_in_a_row(x))
+
+
+def read_input(x: Any, form: Form, keys: Keys, lazy: bool = False) -> Any:
+    """x without its labels, and with its numbers as tensors. `lazy` leaves arrays and frames as
+    they are, to be read a batch at a time."""
     if isinstance(x, Tensor):
         return x
     if isinstance(x, str):
         raise ValueError("x is a single string. Pass a list of strings, such as [text].")
-    dropped = (label_key, LABELS_KEY, WEIGHTS_KEY, GROUPS_KEY)
+    dropped = {keys.label, LABELS_KEY, WEIGHTS_KEY, GROUPS_KEY} - {keys.task}
 
     def read(value: Any, path: str, several: bool) -> Any:
-        if isinstance(value, Tensor):
+        if isinstance(value, Tensor) or (lazy and _is_lazy(value)):
             return value
         if isinstance(value, Mapping):
             kept = [key for key in value if key not in dropped]
@@ -81,7 +109,7 @@ def read_input(x: Any, form: Form, label_key: str) -> Any:
             parts = [read(part, f"{path}/{index}", False) for index, part in enumerate(value)]
             return _tuple_like(value, parts)
         if is_frame(value):
-            table = read_frame(value, label_key, form.columns.get(path))
+            table = read_frame(value, keys.label, keys.task, form.columns.get(path))
             return table.numbers if form.kind == "tensor" and table.all_numeric else table
         if form.kind == "list" and isinstance(value, (tuple, list)):
             return list(value)  # even if this batch's rows happen to be of one size
@@ -90,9 +118,19 @@ def read_input(x: Any, form: Form, label_key: str) -> Any:
     return read(x, "", form.kind == "tuple")
 
 
+def split_entry(x: Any, key: str | None) -> tuple[Any, Any]:
+    """A dict or frame without an entry, and that entry if there is one."""
+    if key is not None and isinstance(x, Table):
+        rest, column = x.split(key)
+        return rest, _read_rows(column)
+    if key is not None and isinstance(x, dict):
+        return {name: value for name, value in x.items() if name != key}, x.get(key)
+    return x, None
+
+
 def read_prepared(x: Any, label_key: str) -> Any:
     """What a preprocessor returned, in which a tuple of tensors means several inputs."""
-    return read_input(x, Form("tuple" if _is_record(x) else "object"), label_key)
+    return read_input(x, Form("tuple" if _is_record(x) else "object"), Keys(label_key, None))
 
 
 def leaves(x: Any, path: str = "") -> dict[str, Any]:
@@ -128,7 +166,12 @@ def move(x: Any, device: torch.device | None, dtype: torch.dtype | None = None) 
 
     def moved(leaf: Any) -> Any:
         if isinstance(leaf, Tensor):
-            return leaf.to(device=device, dtype=dtype if leaf.is_floating_point() else None)
+            wanted = dtype or leaf.dtype if leaf.is_floating_point() else None
+            if wanted == torch.float64 and device is not None and not has_float64(device):
+                wanted = torch.float32
+            if wanted == torch.float64 != leaf.dtype:  # the leaf's own device may have none
+                leaf = leaf.to(device)
+            return leaf.to(device=device, dtype=wanted)
         if isinstance(leaf, Table):
             return replace(leaf, numbers=moved(leaf.numbers))
         if isinstance(leaf, list) and leaf and isinstance(leaf[0], Tensor):
@@ -142,8 +185,12 @@ def take_rows(x: Any, rows: slice | np.ndarray) -> Any:
     def taken(leaf: Any) -> Any:
         if isinstance(leaf, Table):
             return leaf.take(rows)
+        if is_frame(leaf):
+            return take_frame_rows(leaf, rows)
         if count_rows(leaf) is None:
             return leaf
+        if isinstance(leaf, Tensor) and not isinstance(rows, slice):
+            return leaf[torch.from_numpy(rows).to(leaf.device)]
         if isinstance(leaf, list) and not isinstance(rows, slice):
             return [leaf[row] for row in rows]
         return leaf.tocsr()[rows] if hasattr(leaf, "tocsr") else leaf[rows]
@@ -161,6 +208,18 @@ def _holds_several(x: Any, rows: int) -> bool:
         not isinstance(part[0], str) for part in x
     )
     return not is_matrix and all(count_rows(part) == rows for part in x)
+
+
+def _is_lazy(value: Any) -> bool:
+    return is_frame(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf")
+
+
+def _texts_in_a_row(x: Any) -> int:
+    """How many, if x is pairs of texts or the like: as a list of rows, or as several inputs."""
+    if not isinstance(x, (tuple, list)) or depth_of(x) != 2 or not all(map(is_text, x)):
+        return 0
+    lengths = {len(x)} if isinstance(x, tuple) else set(map(len, x))
+    return lengths.pop() if len(lengths) == 1 else 0
 
 
 def _is_record(value: Any) -> bool:

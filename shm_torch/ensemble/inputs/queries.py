@@ -1,37 +1,186 @@
-"""Answer for a batch of x, or for each batch of a loader."""
+"""Answer for one batch of x, for each batch of a loader, or for whole data a batch at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
+from tqdm.auto import tqdm
 
-from ...explanation import Explanation
+from ...tracing import Function, differentiated
+from . import cutting, forms
 from .batches import is_stream
-from .forms import Form, count_rows, kind_of, read_input
+from .forms import Form, Keys, count_rows, kind_of
+
+Answer = Callable[[Any], tuple[Tensor, ...]]  # of a batch past `read_input`; each has its rows
 
 
-def answer(function: Callable[[Any], Any], x: Any, form: Form, label_key: str) -> Any:
-    """`function` takes a batch past `read_input`, and gives a tensor or an `Explanation`."""
-    if isinstance(x, Dataset) and not is_stream(x):
-        raise ValueError("x is a Dataset, which gives single rows. Wrap it in a DataLoader.")
-    if not (is_stream(x) or (isinstance(x, list) and x and _is_batch(x[0], form))):
-        return function(read_input(x, form, label_key))
-    batches = (batch[0] if _wraps_input(batch, form) else batch for batch in x)
-    answers = [function(read_input(batch, form, label_key)) for batch in batches]
-    if not answers:
-        raise ValueError("The loader gave no batches. A generator can be gone through only once.")
-    if isinstance(answers[0], Tensor):
-        return _join(answers)
-    parts = zip(*((each.weights, each.contributions, each.offset) for each in answers), strict=True)
-    return Explanation(answers[0].names, *map(_join, parts))
+@dataclass(frozen=True)
+class Queries:
+    """Reads new inputs as the fit read its own."""
+
+    form: Form
+    keys: Keys
+
+    def answer(self, function: Answer, x: Any, verbose: bool = False) -> tuple[Tensor, ...]:
+        """x is one batch, or a loader."""
+        if not self._is_loader(x):
+            return function(self._read(x))
+        answers = [function(batch) for batch in self._batches(x, verbose)]
+        if not answers:
+            raise ValueError("The loader gave no batches. A generator can be used only once.")
+        if len({answer[0].shape[1:] for answer in answers}) > 1:
+            raise ValueError(
+                "The batches differ in length or size, so their results do not make one tensor. Go "
+                "through the loader yourself: [ensemble(batch) for batch in loader]."
+            )
+        return tuple(torch.cat(parts) for parts in zip(*answers, strict=True))
+
+    def answer_in_batches(
+        self, function: Answer, x: Any, batching: "Batching", learning: bool
+    ) -> tuple[Tensor, ...]:
+        """As `answer`, in memory that grows only by the results. So no batch's graph is kept,
+        unless x takes gradients. If the ensemble is `learning`, a backward pass makes them anew."""
+
+        def frugal(batch: Any) -> tuple[Tensor, ...]:
+            tracked = differentiated(*forms.tensors(batch).values())
+            with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
+                return function(batch)
+
+        if self._is_loader(x):
+            return self.answer(frugal, x, batching.verbose)
+        whole = self._read(x, lazy=True)
+        rows, size = cutting.rows_to_cut(whole), batching.size_for(whole)
+        if rows is None and batching.size is not None:
+            raise ValueError(
+                f"x is {forms.describe(whole)}, which cannot be cut into batches. Pass a loader, "
+                "or leave out batch_size."
+            )
+        cuts = cutting.cuts(whole, rows, size) if rows else []
+        if rows is None or len(cuts) < 2:
+            (results,) = map(function, _progress([self._read(whole)], batching.verbose))
+            return results
+
+        def run(each: Answer, verbose: bool = False) -> tuple[Tensor, ...]:
+            results: tuple[Tensor, ...] = ()
+            for cut in _progress(cuts, verbose):
+                batch = self._read(forms.take_rows(whole, cut))
+                parts = each(batch)
+                results = results or tuple(p.new_zeros(rows, *p.shape[1:]) for p in parts)
+                pairs = zip(results, parts, strict=True)
+                results = tuple(_place(*pair, cut, batching.pads_left) for pair in pairs)
+            return results
+
+        results = run(frugal, batching.verbose)
+        if not (learning and torch.is_grad_enabled()) or differentiated(*results):
+            return results
+        anchor = results[0].new_empty(0, requires_grad=True)
+        return _Recomputed.apply(anchor, lambda: results, lambda: run(function))
+
+    def _read(self, x: Any, lazy: bool = False) -> Any:
+        return forms.read_input(_as_in_fit(x, self.form), self.form, self.keys, lazy)
+
+    def _is_loader(self, x: Any) -> bool:
+        if isinstance(x, Dataset) and not is_stream(x):
+            raise ValueError("x is a Dataset, which gives single rows. Wrap it in a DataLoader.")
+        return is_stream(x) or (isinstance(x, list) and bool(x) and _is_batch(x[0], self.form))
+
+    def _batches(self, loader: Iterable[Any], verbose: bool) -> Iterator[Any]:
+        """The x of each batch, with or without labels."""
+        collates = isinstance(loader, DataLoader) and loader.collate_fn is default_collate
+        for batch in _progress(loader, verbose):
+            x = batch[0] if _wraps_input(batch, self.form) else batch
+            by_columns = self.form.kind == "tuple" or (collates and self.form.texts > 0)
+            if by_columns and isinstance(x, list) and len(x) == self.form.texts:
+                x = tuple(map(list, x))  # no longer to be mistaken for as many rows
+            yield self._read(x)
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How to go through whole data."""
+
+    size: int | None  # the caller's
+    size_for: Callable[[Any], int]  # the size that applies to an x
+    verbose: bool
+    pads_left: bool  # the side on which the results of shorter texts' tokens are padded
+
+
+class _Recomputed(Function):
+    """Results without a graph, which a backward pass computes again with one."""
+
+    @staticmethod
+    def forward(anchor: Tensor, results: Callable[[], Any], again: Callable[[], Any]) -> Any:
+        return results()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.again = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None, None]:
+        with torch.enable_grad():
+            torch.autograd.backward(ctx.again(), gradients)
+        return None, None, None
+
+
+def _progress(items: Iterable[Any], verbose: bool) -> Iterable[Any]:
+    return tqdm(items, "Predicting", unit="batch") if verbose else items
+
+
+def _place(result: Tensor, part: Tensor, cut: cutting.Cut, pads_left: bool) -> Tensor:
+    """Put a batch's result among all. With a result for each token, zeros pad the shorter."""
+    index = cut if isinstance(cut, slice) else torch.from_numpy(cut).to(result.device)
+    if len(part) != len(result[index]) or part.shape[2:] != result.shape[2:]:
+        raise ValueError(
+            f"A batch of {len(result[index])} rows gave a result of shape {tuple(part.shape)}, "
+            f"against {tuple(result.shape)} for all. If x must stay whole, call ensemble(x)."
+        )
+    if part.shape[1:] != result.shape[1:]:
+        length = max(part.shape[1], result.shape[1])
+        result, part = (_padded(each, length, pads_left) for each in (result, part))
+    result[index] = part
+    return result
+
+
+def _padded(values: Tensor, length: int, left: bool) -> Tensor:
+    if values.shape[1] == length:
+        return values
+    zeros = values.new_zeros(len(values), length - values.shape[1], *values.shape[2:])
+    return torch.cat([zeros, values] if left else [values, zeros], 1)
+
+
+def _as_in_fit(x: Any, form: Form) -> Any:
+    """Pairs of texts may come as a list of pairs, or as two lists, as a DataLoader gives them."""
+    if not form.texts or not isinstance(x, (tuple, list)) or forms.depth_of(x) != 2:
+        return x
+    lengths = set(map(len, x))
+    may_be_rows, may_be_columns = lengths == {form.texts}, len(x) == form.texts
+    if may_be_rows and may_be_columns:
+        may_be_rows = form.kind == "list" and not (isinstance(x, tuple) and isinstance(x[0], list))
+        if form.kind == "tuple" and isinstance(x, list) and isinstance(x[0], tuple):
+            warnings.warn(
+                f"These {len(x)} tuples of texts are taken as {len(x)} inputs, as in the fit, and "
+                "not as rows. To leave no doubt, pass a tuple of lists: (firsts, seconds).",
+                stacklevel=2,
+            )
+    elif not may_be_rows and not (may_be_columns and len(lengths) == 1):
+        return x
+    if may_be_rows == (form.kind == "list"):
+        return x
+    turned = list(zip(*x, strict=True))
+    return turned if form.kind == "list" else tuple(map(list, turned))
 
 
 def _wraps_input(batch: Any, form: Form) -> bool:
     """Whether a batch is (x, labels, ...), as against x alone."""
     if not isinstance(batch, (tuple, list)) or not batch:
         return False
+    if form.kind == "list" and form.depth:
+        return forms.depth_of(batch[0]) >= form.depth
     if form.kind != "tuple":
         return form.kind == "object" or count_rows(batch[0]) is not None
     return isinstance(batch[0], (tuple, list)) and count_rows(batch[0][0]) is not None
@@ -45,12 +194,3 @@ def _is_batch(item: Any, form: Form) -> bool:
         return False
     parts = [*item, *item[0]] if form.kind == "tuple" else item
     return any(hasattr(part, "shape") or isinstance(part, Mapping) for part in parts)
-
-
-def _join(parts: Sequence[Tensor]) -> Tensor:
-    if any(part.shape[1:] != parts[0].shape[1:] for part in parts):
-        raise ValueError(
-            "The batches differ in length or size, so their results do not make one tensor. Go "
-            "through the loader yourself: [ensemble(batch) for batch in loader]."
-        )
-    return torch.cat(list(parts))

@@ -1,31 +1,41 @@
 """Run the base models on a batch, and find what is to gate them."""
 
+import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from ...tracing import without_autocast
+from ..devices import CPU, seat_of_head, wait_for
 from ..inputs import forms
-from ..inputs.forms import describe
-from .adapter import Adapter
+from ..inputs.forms import Keys, describe
+from .adapter import Adapter, Target
 from .outputs import FEATURE_NAMES, find_features
 from .signature import signature_of
-from .tap import listen
+from .tap import Tap
 
+GATE = "gate_features"  # its name among the models' times
 _WRONG_FORM = (TypeError, AttributeError, KeyError, IndexError)
 
 
 @dataclass(frozen=True)
 class Pass:
-    """One batch's way through the base models."""
+    """One batch's way through the base models. Its tensors are on the head's device."""
 
     outputs: dict[str, Any]  # an array from each scikit-learn model, a tensor from each other one
     x: Any  # what the default gate reads, or what `features` were computed from
     features: Tensor | None  # those of gate_features
+    real: Tensor | None  # which of the features' positions are no padding, if their layer tells
+    tasks: Any  # the batch's task ids, unchecked
+    prepared: dict[str, Any]  # what each preprocessor made, on the models' device
     device: torch.device
+    home: torch.device  # the models' device, where results belong
 
 
 @dataclass(frozen=True)
@@ -34,43 +44,41 @@ class Pool:
 
     models: dict[str, Adapter]
     preprocess: dict[str, Adapter]
-    gate: str | Adapter | None  # gate_features
-    tap: nn.Module | None  # the layer that gate_features names
+    gate: Tap | Adapter | None  # gate_features
     output_kinds: Mapping[str, str]
-    label_key: str
+    class_columns: Mapping[str, Mapping[Any, list[Any]]]
+    keys: Keys
     device: torch.device | None  # None leaves the data where they are
+    seat: torch.device | None  # the head's device; None before a fit has placed it
 
-    def run(self, x: Any, multilabel: bool = False) -> Pass:
-        x = forms.move(x, self.device)
-        given, outputs = {}, {}
-        seen: list[Any] = []
-        stop_listening = listen(self.tap, seen)
-        try:
-            for name, model in self.models.items():
-                given[name] = self._prepare(name, x)
-                subject = f"Base model {name!r}"
-                outputs[name] = _try(subject, model, model.scores, given[name], multilabel)
-        finally:
-            stop_listening()
+    def run(
+        self,
+        x: Any,
+        target: Target = "class",
+        names: Iterable[str] | None = None,
+        gate: bool = True,
+        seconds: dict[str, float] | None = None,
+    ) -> Pass:
+        """Run all models or those with these `names`, and the `gate` or not. A layer gives its
+        features only if its model runs. `seconds` receives the time that each has taken."""
+        run = _Run(self, forms.move(x, self.device), target)
+        outputs = {}
+        for name in self.models if names is None else names:
+            outputs[name] = self._timed(name, seconds, run.model, name, gate)
+        if gate and isinstance(self.gate, Adapter):
+            self._timed(GATE, seconds, run.gate, self.gate)
 
-        features = None
-        if isinstance(self.gate, str):
-            if not seen:
-                raise ValueError(f"gate_features={self.gate!r} names a layer that never ran.")
-            x, features = given[self.gate.partition(".")[0]], _features(seen[-1])
-        elif self.gate is not None:
-            features = _features(_try("gate_features", self.gate, self.gate.run, x))
-
-        device = self.device or _first_device([features, *outputs.values()], x)
-        return Pass(
-            {name: forms.move(output, device) for name, output in outputs.items()},
-            forms.move(x, device),
-            forms.move(features, device),
-            device,
+        source = run.x if run.source is None else run.source
+        home = self.device or _first_device([run.features, *outputs.values()], source)
+        seat = self.seat or seat_of_head(home)
+        outputs, source, features, real = forms.move(
+            (outputs, source, run.features, run.real), seat
         )
+        return Pass(outputs, source, features, real, run.tasks, run.prepared, seat, home)
 
     def unread_keys(self, x: Any) -> list[str]:
         """The entries of a dict that no model takes. Warns if a module seems to miss its mask."""
+        x, _ = forms.split_entry(x, self.keys.task)
         if not isinstance(x, dict):
             return []
         unread = list(x)
@@ -82,12 +90,87 @@ class Pool:
             unread = [] if keys is None else [key for key in unread if key not in keys]
         return unread
 
-    def _prepare(self, name: str, x: Any) -> Any:
-        if name not in self.preprocess:
+    def most_rows(self) -> int:
+        """In a batch, unless the user says otherwise."""
+        adapters = [*self.models.values(), *self.preprocess.values(), self.gate]
+        return min(each.most_rows for each in adapters if isinstance(each, Adapter))
+
+    def pads_left(self) -> bool:
+        return any(step.pads_left() for step in self.preprocess.values())
+
+    def _timed(self, name: str, seconds: dict[str, float] | None, call: Any, *args: Any) -> Any:
+        if seconds is None:
+            return call(*args)
+        wait_for(self.device)
+        start = time.perf_counter()
+        result = call(*args)
+        wait_for(self.device)
+        seconds[name] = time.perf_counter() - start
+        return result
+
+
+class _Run:
+    """One batch, and what the models and the gate have made of it so far."""
+
+    def __init__(self, pool: Pool, whole: Any, target: Target) -> None:
+        self.pool, self.whole, self.target = pool, whole, target
+        self.x, self.tasks = forms.split_entry(whole, pool.keys.task)
+        self.prepared: dict[str, Any] = {}
+        self.source: Any = None  # the input of the model whose layer gates
+        self.features: Tensor | None = None
+        self.real: Tensor | None = None
+        self._made: list[tuple[Any, Any]] = []  # an encoder that serves twice runs once
+
+    def model(self, name: str, gate: bool) -> Any:
+        tap, step = self.pool.gate, self.pool.preprocess.get(name)
+        subject = f"The preprocessor of {name!r}"
+        pieces = [self.x] if step is None else _try(subject, step, step.pieces, self.x)
+        if not (gate and isinstance(tap, Tap) and tap.model == name):
+            return _join([self._scores(name, piece) for piece in pieces])
+        with without_autocast(self._device()):
+            heard = [tap.hear(self._scores, name, piece) for piece in pieces]
+        features = [_features(output) for _, output, _ in heard]
+        self.source, self.real = self.prepared.get(name, self.x), heard[0][2]
+        if step is not None and step.gives_frames and features[0].ndim == 3:
+            self.features, self.real = _padded([row for part in features for row in part])
+        else:
+            self.features = _join(features)
+        return _join([scores for scores, _, _ in heard])
+
+    def gate(self, gate: Adapter) -> None:
+        self.features = _features(self._make(GATE, gate, self.x))
+
+    def _scores(self, name: str, x: Any) -> Any:
+        model, step = self.pool.models[name], self.pool.preprocess.get(name)
+        if step is not None:
+            made = self._make(f"The preprocessor of {name!r}", step, self._offer_task(step, x))
+            made = forms.read_prepared(made, self.pool.keys.label)
+            x = self.prepared[name] = forms.move(made, self.pool.device)
+        x = self._offer_task(model, x)
+        return _try(f"Base model {name!r}", model, model.scores, x, self.target)
+
+    def _make(self, subject: str, step: Adapter, x: Any) -> Any:
+        for model, made in self._made if x is self.x else []:
+            if model is step.model:
+                return made
+        gate = self.pool.gate
+        if isinstance(gate, Adapter) and gate.model is step.model:
+            with without_autocast(self._device()):
+                made = _try(subject, step, step.run, x)
+        else:
+            made = _try(subject, step, step.run, x)
+        if x is self.x:
+            self._made.append((step.model, made))
+        return made
+
+    def _offer_task(self, adapter: Adapter, x: Any) -> Any:
+        key = self.pool.keys.task
+        if key is None or self.tasks is None:
             return x
-        step = self.preprocess[name]
-        prepared = _try(f"The preprocessor of {name!r}", step, step.run, x)
-        return forms.move(forms.read_prepared(prepared, self.label_key), self.device)
+        return adapter.with_task(x, key, self.tasks, self.whole if x is self.x else x)
+
+    def _device(self) -> torch.device:
+        return self.pool.device or _first_device([], self.x)
 
 
 def _try(subject: str, adapter: Adapter, call: Callable[..., Any], x: Any, *more: Any) -> Any:
@@ -110,6 +193,22 @@ def _try(subject: str, adapter: Adapter, call: Callable[..., Any], x: Any, *more
         raise ValueError(f"{advice} The error was {error!r}.") from error
 
 
+def _join(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    if not isinstance(parts[0], Tensor):
+        return np.concatenate(parts)
+    if parts[0].ndim == 3:  # a result for each frame of clips that differ in length
+        return _padded([row for part in parts for row in part])[0]
+    return torch.cat(parts)
+
+
+def _padded(rows: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Sequences as one tensor, and which of its positions are theirs."""
+    real = [row.new_ones(len(row), dtype=torch.bool) for row in rows]
+    return pad_sequence(rows, batch_first=True), pad_sequence(real, batch_first=True)
+
+
 def _features(output: Any) -> Tensor:
     features = find_features(output)
     if features is None or features.ndim == 0:
@@ -125,13 +224,14 @@ def _first_device(results: list[Any], x: Any) -> torch.device:
     for value in [x, *results, *forms.tensors(x).values()]:
         if isinstance(value, Tensor):
             return value.device
-    return torch.device("cpu")
+    return CPU
 
 
 def _warn_of_lost_mask(reader: Adapter, dropped: list[str], keys: list[str]) -> None:
     name, masks = reader.name, [key for key in dropped if "mask" in str(key)]
     unfilled = [other for other in signature_of(reader.model).names if other not in keys]
-    if masks and any("mask" in other for other in unfilled):
+    has_mask = any("mask" in str(key) for key in keys)
+    if masks and not has_mask and any("mask" in other for other in unfilled):
         warnings.warn(
             f"Base model {name!r} runs without {masks}, as it has no argument of that name. It "
             f"has {unfilled}. Rename the entry, or do so in preprocess={{{name!r}: function}}.",

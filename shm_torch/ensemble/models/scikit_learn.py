@@ -8,14 +8,16 @@ from torch import Tensor
 
 from ...estimator_outputs import align_outputs, choose_method, read_multilabel_outputs, votes
 from ..inputs.frames import Table
-from .adapter import Adapter
+from .adapter import Adapter, Target
 
 BINARY_CODES = {-1, 0, 1}  # -1/+1, 0/1 and bool labels mean the same
 
 
 class Estimator(Adapter):
-    def scores(self, x: Any, multilabel: bool) -> Any:
-        if multilabel:
+    def scores(self, x: Any, target: Target) -> Any:
+        if target == "values":
+            return torch.from_numpy(np.array(self.model.predict(self._input(x)), float))
+        if target == "labels":
             rows = self._input(x)
             return read_multilabel_outputs(self.name, self.model, self._method(), rows)
         return np.asarray(getattr(self.model, self._method())(self._input(x)))
@@ -41,6 +43,9 @@ class Estimator(Adapter):
 
     def reads(self, x: dict[str, Any]) -> None:
         return None
+
+    def with_task(self, x: Any, key: str, ids: Any, whole: Any) -> Any:
+        return whole if key in getattr(self.model, "feature_names_in_", ()) else x
 
     def _method(self) -> str:
         return choose_method(self.name, self.model)

@@ -19,6 +19,8 @@ class Signature:
 def signature_of(model: Callable[..., Any]) -> Signature:
     if isinstance(model, (nn.DataParallel, nn.parallel.DistributedDataParallel)):
         return signature_of(model.module)
+    if isinstance(model, nn.Module) and hasattr(model, "_orig_mod"):  # from torch.compile
+        return signature_of(next(model.children()))
     try:
         target = model.forward if isinstance(model, nn.Module) else model
         parameters = list(inspect.signature(target).parameters.values())

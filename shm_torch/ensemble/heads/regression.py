@@ -1,0 +1,69 @@
+"""The ensemble under `SHMRegressionHead`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs.batches import Batch, to_array
+from ..layout import Layout
+from ..models.adapter import Target
+from ..models.pool import Pass
+from ..rows import Request, Rows
+from . import AUTO
+from .tuned import TunedCombiner
+
+
+class RegressionCombiner(TunedCombiner):
+    NAME, KINDS = "regression", ()
+
+    def target(self, multilabel: bool) -> Target:
+        return "values"
+
+    def find_layout(self, batch: Batch, done: Pass, request: Request) -> Layout:
+        """Results have the shape of the targets. Of three or more axes, one holds a position's
+        several targets: the last of (N, T, K), as in a forecast, and the second of an image."""
+        shape = to_array(batch.labels).shape
+        if request.classes is not None:
+            raise ValueError(f"A regression has no classes. For classes, use {AUTO}.")
+        outputs = {name: tuple(output.shape) for name, output in done.outputs.items()}
+        for name, own in outputs.items():
+            if [n for n in own[1:] if n != 1] != [n for n in shape[1:] if n != 1]:
+                raise ValueError(
+                    f"Base model {name!r} returned shape {own}, for targets of shape {shape}. Each "
+                    f"model must give one value for each target. For class labels, use {AUTO}."
+                )
+        if len(shape) == 1:
+            return Layout(bare=True)
+        if len(shape) > 2 and any(len(own) > len(shape) for own in outputs.values()):
+            return Layout(len(shape) - 1, 1, bare=True)  # such as (N, H, W) from (N, 1, H, W)
+        axis = 1 if len(shape) > 3 else -1
+        return Layout(len(shape) - 2, axis, multilabel=shape[axis] > 1)
+
+    def settle(self, rows: Rows, request: Request) -> Tensor:
+        columns = rows.labels.shape[1] if self.schema.layout.multilabel else 1
+        kinds = ["prediction"] * len(self.pool.models)
+        self.schema = replace(self.schema, kinds=kinds, columns=columns)
+        return self.encode(rows.labels).to(rows.device)
+
+    def encode(self, labels: np.ndarray) -> Tensor:
+        try:
+            if any(isinstance(label, str) for label in labels.flat[:1]):
+                raise ValueError("they are text")
+            return torch.from_numpy(labels.astype(float) if labels.dtype.kind == "O" else labels)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The targets of a regression must be numbers without gaps, but {error}. For class "
+                f"labels, use {AUTO}."
+            ) from None
+
+    def probabilities(self, x: Any) -> Tensor:
+        raise ValueError("A regression has no probabilities. Call predict() for its values.")
+
+    def choose(self, scores: Tensor) -> Tensor:
+        return scores
+
+    def labels(self, chosen: Tensor) -> Tensor:
+        return chosen

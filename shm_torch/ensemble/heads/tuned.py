@@ -1,0 +1,213 @@
+"""The ensemble under a self-tuning head: raw outputs stacked, with a row for each sample, pixel or
+token."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...explanation import Explanation
+from ...head import Source
+from ...head.tasks import as_task_ids
+from ...report import Report
+from ...tracing import differentiated
+from ..classes import scores
+from ..gate import plan as gate
+from ..inputs import forms
+from ..inputs.batches import Batch, Batches, to_array
+from ..layout import Layout
+from ..models import Adapter
+from ..models.pool import Pass
+from ..rows import Request, Rows, collect
+from ..schema import Schema
+from ..tokens import require_same_tokens
+from . import Combiner
+from .adapted import adapt_by_task
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """The rows of a fit, as the head takes them."""
+
+    x: Tensor | None
+    scores: Tensor
+    targets: Tensor
+    rows: Rows
+
+
+class HeadInputs(NamedTuple):
+    """A batch as the head takes it."""
+
+    x: Tensor | None
+    scores: Tensor
+    tasks: Any  # an id for each row, or None
+    leading: list[int]  # the shape (N, positions...) that the rows stand for
+    home: torch.device  # where the results belong
+
+
+class TunedCombiner(Combiner):
+    """A subclass says how labels line up with outputs, and how they become the head's targets."""
+
+    def find_layout(self, batch: Batch, done: Pass, request: Request) -> Layout:
+        raise NotImplementedError
+
+    def settle(self, rows: Rows, request: Request) -> Tensor:
+        """Complete the schema, and return the targets."""
+        raise NotImplementedError
+
+    def encode(self, labels: np.ndarray) -> Tensor:
+        """The targets of new rows, under the fit's schema."""
+        raise NotImplementedError
+
+    # Fitting.
+
+    def fit(self, batches: Batches, request: Request) -> Schema:
+        self.fit_head(self.stack_rows(batches, request), request.verbose)
+        return self.schema
+
+    def solve(self, batches: Batches, request: Request) -> Self:
+        stacked = self.stack_rows(batches, request)
+        parts = stacked.x, stacked.scores, stacked.rows.weight
+        if differentiated(*(part for part in parts if part is not None)):
+            raise ValueError(
+                "No gradient passes through the search of a self-tuning head. Train through "
+                "adapt(), or through the solve of the plain layer, head=None. Otherwise call solve "
+                "under torch.no_grad()."
+            )
+        self.head = copy.deepcopy(self.head).requires_grad_(False)
+        self.fit_head(stacked)
+        return self
+
+    def adapt(self, batches: Batches, request: Request) -> Callable[[Any], Tensor]:
+        if batches.rows == 0:
+            return self.forward
+        rows = collect(self, batches.items, replace(request, keeps_schema=True))
+        x, stacked = self.join(list(rows.features.values()), rows.outputs, rows.device)
+        targets = self.encode(rows.labels).to(rows.device)
+        adapted = adapt_by_task(self.head, x, stacked, targets, rows.weight, rows.tasks)
+
+        def forward(batch: Any) -> Tensor:
+            inputs = self.head_inputs(batch)
+            return self.restore(adapted(inputs.x, inputs.scores, inputs.tasks), inputs)
+
+        return forward
+
+    def stack_rows(self, batches: Batches, request: Request) -> Stacked:
+        """Collect the rows, and complete the schema."""
+        rows = collect(self, batches.items, request, self.head.random_state)
+        if self.pool.keys.task is not None and rows.tasks is None:
+            raise ValueError(
+                f"x has no entry {self.pool.keys.task!r}, which task_key names. Pass dicts or a "
+                "frame that hold each row's task under it."
+            )
+        parts = [self.schema.gate.parts[index] for index in rows.features]
+        self.schema = replace(self.schema, gate=replace(self.schema.gate, parts=parts))
+        targets = self.settle(rows, request)
+        x, stacked = self.join(list(rows.features.values()), rows.outputs, rows.device)
+        return Stacked(x, stacked, targets, rows)
+
+    def fit_head(self, stacked: Stacked, verbose: bool = False) -> None:
+        data = stacked.x, stacked.scores, stacked.targets, stacked.rows.weight
+        self.head.fit(*data, verbose=verbose, **self.fit_options(stacked.rows))
+
+    def fit_options(self, rows: Rows) -> dict[str, Any]:
+        models = list(map(Source, self.pool.models, self.schema.kinds))
+        return {"groups": rows.groups, "splits": rows.splits, "models": models, **_of(rows.tasks)}
+
+    def plan(self, batch: Batch, done: Pass, request: Request) -> Schema:
+        layout = self.find_layout(batch, done, request)
+        labels = layout.labels_last(to_array(batch.labels))
+        positions = list(labels.shape[1 : layout.position_dims + 1])
+        plan = gate.plan_reduced(done, self.pool.unread_keys(batch.x), positions)
+        return Schema(form=batch.form, gate=plan, layout=layout)
+
+    def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
+        shapes = {path: leaf.shape for path, leaf in forms.tensors(done.x).items()}
+        plan, first = self.schema.gate, vars(self).setdefault("_first_shapes", shapes)
+        kept = {i: part for i, part in enumerate(plan.parts) if not gate.varies(part, first, done)}
+        features = gate.compute(done, replace(plan, parts=list(kept.values())), leading)
+        return dict(zip(kept, features, strict=True))
+
+    # Answers.
+
+    def forward(self, x: Any) -> Tensor:
+        inputs = self.head_inputs(x)
+        return self.restore(self.head(inputs.x, inputs.scores, **_of(inputs.tasks)), inputs)
+
+    def probabilities(self, x: Any) -> Tensor:
+        inputs = self.head_inputs(x)
+        found = self.head.predict_proba(inputs.x, inputs.scores, **_of(inputs.tasks))
+        return self.restore(found, inputs)
+
+    def explain(self, x: Any) -> Explanation:
+        inputs, names = self.head_inputs(x), list(self.pool.models)
+        found = self.head.explain(inputs.x, inputs.scores, names, **_of(inputs.tasks))
+        weights = self.restore(found.weights, inputs, trailing=1)
+        contributions = self.restore(found.contributions, inputs, trailing=1)
+        return Explanation(names, weights, contributions, self.restore(found.offset, inputs))
+
+    def report(self) -> Report:
+        report, chosen = self.head.report(), self.pool.gate
+        if set(self.schema.matches.values()) - {"by position"}:
+            report = report.with_column("classes", self.schema.matches)
+        if isinstance(chosen, Adapter):
+            source = getattr(chosen.model, "__name__", type(chosen.model).__name__)
+            source = f"what gate_features gives ({source})"
+        else:
+            source = gate.describe(self.schema.gate) if chosen is None else f"layer {chosen.path!r}"
+        note = f"The gate reads {source}." if source else "No part of x gates the head."
+        return report.with_notes(note, *self.schema.notes)
+
+    def primal_loss(self, batch: Batch) -> Tensor:
+        raise ValueError(
+            "A self-tuning head blends several machines, so it has no primal loss. Fine-tune it "
+            "with a loss on its results, such as cross_entropy(ensemble(x), labels)."
+        )
+
+    # Between the models and the head.
+
+    def head_inputs(self, x: Any) -> HeadInputs:
+        layout = self.schema.layout
+        done = self.pool.run(x, self.target(layout.multilabel))
+        if layout.position_dims:
+            require_same_tokens(done)
+        outputs = layout.read_outputs(layout.enlarged(done.outputs, x, None), None)
+        leading = list(next(iter(outputs.values())).shape[: layout.position_dims + 1])
+        features = gate.compute(done, self.schema.gate, leading)
+        if layout.position_dims:
+            features = [part.flatten(0, -2) for part in features]
+            outputs = {name: output.flatten(0, -2) for name, output in outputs.items()}
+        features, stacked = self.join(features, outputs, done.device)
+        return HeadInputs(features, stacked, self.task_ids(done, leading), leading, done.home)
+
+    def task_ids(self, done: Pass, leading: list[int]) -> Any:
+        """An id for each of the head's rows, or None."""
+        if done.tasks is None:
+            return None
+        ids = as_task_ids(done.tasks, f"The entry {self.pool.keys.task!r}", allow_none=True)
+        if ids.ndim != 1 or ids.shape[0] != leading[0]:
+            raise ValueError(
+                f"The entry {self.pool.keys.task!r} has shape {tuple(ids.shape)}. Give a task id "
+                f"for each of the {leading[0]} rows."
+            )
+        for size in leading[1:]:
+            ids = ids.repeat_interleave(size) if isinstance(ids, Tensor) else ids.repeat(size)
+        return ids
+
+    def join(self, features: list[Tensor], outputs: Any, device: Any) -> tuple[Any, Tensor]:
+        """The head's x and scores, of any of the models."""
+        x = torch.cat(features, 1) if features else None
+        like = torch.empty(0, device=device) if x is None else x
+        return x, scores.stack(self.pool, outputs, self.schema, like)
+
+    def restore(self, values: Tensor, inputs: HeadInputs, trailing: int = 0) -> Tensor:
+        """The head's results in the shape of a model's output, and on the models' device."""
+        return forms.move(self.schema.layout.restore(values, inputs.leading, trailing), inputs.home)
+
+
+def _of(tasks: Any) -> dict[str, Any]:
+    return {} if tasks is None else {"tasks": tasks}

@@ -1,0 +1,23 @@
+"""An `SHMEnsemble` among the base models."""
+
+from typing import Any
+
+from ..inputs import forms
+from ..inputs.frames import Table
+from .adapter import Adapter
+
+
+class Nested(Adapter):
+    """It reads x by its own rules, and gives each of its models their device and dtype."""
+
+    def run(self, x: Any) -> Any:
+        return self.model(forms.map_leaves(lambda p: p.frame if isinstance(p, Table) else p, x))
+
+    def reads(self, x: dict[str, Any]) -> None:
+        return None
+
+    def with_task(self, x: Any, key: str, ids: Any, whole: Any) -> Any:
+        return whole if self.model.task_key == key else x
+
+    def class_names(self) -> list[Any]:
+        return self.model.classes
