@@ -16,12 +16,14 @@ class Base:
     name: str
     model: Any
     method: str
-    classes: np.ndarray | None  # our classes as it knows them, by label or index; None: multilabel
+    # Our classes as it knows them, by label or index. None for multilabel targets and numbers.
+    classes: np.ndarray | None
 
     def outputs(self, X: Any, known: Any = None) -> np.ndarray:
         """In the layout of `StackingClassifier.transform`. `known` replaces its `classes_`."""
         if self.classes is None:
-            return read_multilabel_outputs(self.name, self.model, self.method, X)
+            outputs = read_multilabel_outputs(self.name, self.model, self.method, X)
+            return outputs[:, None] if outputs.ndim == 1 else outputs
         known = getattr(self.model, "classes_", None) if known is None else known
         raw = getattr(self.model, self.method)(X)
         if self._regresses:
@@ -39,12 +41,6 @@ class Base:
         return votes(outputs, len(self.classes))
 
     @property
-    def output_kind(self) -> str:
-        """Of `scores`, in the words of `SHMHead`."""
-        unbounded = self.classes is None and self._regresses
-        return "score" if unbounded or self.method == "decision_function" else "probability"
-
-    @property
     def _regresses(self) -> bool:
         """Whether it predicts numbers on the scale of `classes`, and may fall between them."""
         numeric = self.classes is None or self.classes.dtype.kind in "iuf"
@@ -59,6 +55,12 @@ def last_step(model: Any) -> Any:
 
 def is_frozen(model: Any) -> bool:
     return isinstance(last_step(model), FrozenEstimator)
+
+
+def has_frozen(model: Any) -> bool:
+    """Whether any part of it was fitted elsewhere, as inside a `CalibratedClassifierCV`."""
+    parts = model.get_params().values() if hasattr(model, "get_params") else ()
+    return any(isinstance(part, FrozenEstimator) for part in (model, *parts))
 
 
 def trained_classes(model: Any, classes: np.ndarray) -> np.ndarray:

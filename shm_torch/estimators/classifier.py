@@ -8,18 +8,24 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from ..explanation import Explanation
+from ..head import Source
 from ..legacy.estimators import explain_planes
 from ..saving import FORMAT
 from .base import MarginClassifier, draw_seed
 from .copies import find_originals, row_points
 from .folds import SEARCH_FOLDS, Folds, group_codes, is_count, keep_rows, make_splits
-from .head_calls import HeadRows, check_head_options, head_margins, head_parts, new_head
+from .head_calls import (
+    HeadInputs,
+    HeadRows,
+    check_head_options,
+    new_head,
+    output_kinds,
+    within_range,
+)
 from .inputs import Evidence, GateReport, InputEncoder
 from .inputs.tables import Table, is_frame, is_gap, take_columns, take_rows
 from .layout import Layout, find_layout
-from .targets import check_groups, check_weights, require_two_classes, weigh_classes
-
-PROBABILITY_SLACK = 1e-6  # of rounding, outside [0, 1]
+from .targets import check_groups, check_weights
 
 
 class SHMClassifier(MarginClassifier):
@@ -103,11 +109,9 @@ class SHMClassifier(MarginClassifier):
         check_head_options(self)
         seed = draw_seed(self.random_state)
         outputs, inputs = self._split_columns(X, reset=True)
-        labels = self._encode_labels(outputs, y)
-        weight = check_weights(sample_weight, len(labels))
-        weight = weigh_classes(weight, self.class_weight, labels, self.classes_)
+        labels = self._check_targets(outputs, y)
+        weight = self._head_weight(check_weights(sample_weight, len(labels)), labels)
         groups, kept = check_groups(groups, len(labels)), weight > 0
-        require_two_classes(labels[kept])
         splits = None
         if not is_count(self.cv):
             splits = keep_rows(make_splits(self.cv, outputs, labels, groups), kept) or None
@@ -133,46 +137,44 @@ class SHMClassifier(MarginClassifier):
                 "output. Say how many are with n_outputs.",
                 stacklevel=2,
             )
-        self._fit_head(HeadRows(x, scores, _output_kinds(scores), labels, weight, folds), seed)
+        models = list(map(Source, self._names()))
+        rows = HeadRows(HeadInputs(x, scores), labels, weight, folds, models)
+        self._fit_head(rows, output_kinds(scores), seed)
 
-    def _fit_encoded(self, rows: HeadRows, classes: Any) -> Self:
+    def _fit_encoded(self, rows: HeadRows, kinds: list[str], classes: Any) -> Self:
         """For the stacker: as if fitted on the table [scores | x], but with no second encoding."""
+        x, scores = rows.inputs.x, rows.inputs.scores
         self._format, self.classes_, self.column_labels_ = FORMAT, classes, None
-        self.n_features_in_ = rows.scores[0].size + rows.x.shape[1]
-        self.n_blocks_ = rows.scores.shape[2] if rows.scores.ndim == 3 else 1
+        self.n_features_in_ = scores[0].size + x.shape[1]
+        self.n_blocks_ = scores.shape[2] if scores.ndim == 3 else 1
         self.class_columns_ = None
-        self.encoder_ = InputEncoder.of_encoded(rows.x) if rows.x.shape[1] else None
-        self._fit_head(rows, self.random_state)
+        self.encoder_ = InputEncoder.of_encoded(x) if x.shape[1] else None
+        self._fit_head(rows, kinds, self.random_state)
         return self
 
-    def _fit_head(self, rows: HeadRows, seed: int) -> None:
-        self.head_ = head = new_head(self, rows, seed)
-        self.cv_results_ = {
-            key: list(values) if key == "params" else np.array(values)
-            for key, values in head.cv_results.items()
-        }
-        self.best_params_ = dict(head.best_params)
+    def _fit_head(self, rows: HeadRows, kinds: list[str], seed: int) -> None:
+        self.head_ = new_head(self, rows, kinds, seed)
+        self._keep_results()
         self.gate_report_ = GateReport() if self.encoder_ is None else self.encoder_.report
 
-    def _margins(self, X: Any) -> np.ndarray:
-        return head_margins(self.head_, *self._encode(X))
+    def _names(self) -> list[str]:
+        """Each model is named after its first column."""
+        starts = range(0, self.n_outputs or self.n_features_in_, self.n_blocks_)
+        if hasattr(self, "feature_names_in_"):
+            return self.feature_names_in_[list(starts)].tolist()
+        return [f"y{index}" for index in range(len(starts))]
 
     def _explain(self, X: Any) -> Explanation:
-        if self._format == 1:
-            parts = explain_planes(self, *self._split_columns(X, reset=False))
-        else:
-            parts = head_parts(self.head_, *self._encode(X))
-        models = parts[0].shape[-1]
-        names = [f"y{index}" for index in range(models)]
-        if hasattr(self, "feature_names_in_"):
-            outputs = self.feature_names_in_[: self.n_outputs]
-            names = outputs[:: len(outputs) // models].tolist()
-        return Explanation(names, *parts)
+        if self._format > 1:
+            return super()._explain(X)
+        parts = explain_planes(self, *self._split_columns(X, reset=False))
+        return Explanation(self._names(), *parts)
 
-    def _encode(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _encode(self, X: Any) -> HeadInputs:
         outputs, inputs = self._split_columns(X, reset=False)
         x = outputs[:, :0] if self.encoder_ is None else self.encoder_.transform(inputs)
-        return x, Layout(self.n_blocks_, self.class_columns_).arrange(outputs)
+        scores = Layout(self.n_blocks_, self.class_columns_).arrange(outputs)
+        return HeadInputs(x, within_range(self.head_, scores, self._names()))
 
     def _split_columns(self, X: Any, reset: bool) -> tuple[np.ndarray, Any]:
         """The outputs as floats, and the raw inputs (or None) as they came."""
@@ -188,12 +190,6 @@ class SHMClassifier(MarginClassifier):
             )
         outputs = _read_outputs(Table(take_columns(X, slice(count))))
         return outputs, take_columns(X, slice(count, width)) if count < width else None
-
-
-def _output_kinds(scores: np.ndarray) -> list[str]:
-    """Outputs may be on any scale here, so what is no probability is not taken for a logit."""
-    inside = (np.abs(scores - 0.5) <= 0.5 + PROBABILITY_SLACK).reshape(*scores.shape[:2], -1)
-    return ["probability" if each else "score" for each in inside.all((0, 2))]
 
 
 def _read_outputs(table: Table) -> np.ndarray:

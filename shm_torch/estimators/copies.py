@@ -7,6 +7,7 @@ import torch
 
 from ..head import find_copies
 from .inputs.columns import ReadTable
+from .inputs.evidence import has_classes
 from .inputs.leaks import follow_the_rows
 from .inputs.tables import Table, documents, kind_of
 
@@ -35,5 +36,6 @@ def find_originals(points: np.ndarray | None, labels: np.ndarray) -> np.ndarray 
     """For each row, the first row that it is a copy of. None if there are no copies."""
     if points is None or not points.size:
         return None
+    labels = labels if has_classes(labels) else labels.reshape(len(labels), -1)
     originals = find_copies(torch.from_numpy(points), torch.from_numpy(labels.copy()))
     return None if originals is None else originals.numpy()

@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, TimeSeriesSplit, check_cv
 from sklearn.neighbors import NearestNeighbors
 
+from .inputs.evidence import has_classes, strata_of
+
 Split = tuple[np.ndarray, np.ndarray]
 BASE_FOLDS = 5
 SEARCH_FOLDS = 4
@@ -67,7 +69,7 @@ def make_splits(
     if groups is not None:
         if (count := len(np.unique(groups))) < 2:
             raise ValueError("Cross-validation by groups needs at least 2 distinct groups.")
-        stratify = y.ndim == 1 and np.bincount(y).min() >= folds
+        stratify = has_classes(y) and np.bincount(y).min() >= folds
         splitter = (StratifiedGroupKFold if stratify else GroupKFold)(min(folds, count))
         return list(splitter.split(y, y, groups))
     fold = _blocks(y, folds)
@@ -79,7 +81,7 @@ def make_splits(
 
 def _worth_joining(originals: np.ndarray, y: np.ndarray) -> bool:
     """A stray copy leaves the folds as `StratifiedKFold`'s, which users can compare with."""
-    strata = y if y.ndim == 1 else np.zeros(len(y), dtype=int)
+    strata = strata_of(y)
     rows, distinct = np.bincount(strata), np.bincount(strata[np.unique(originals)])
     lone = (distinct == 1) & (rows > 1)  # such a class must both train and be tested
     return bool((distinct < (1 - STRAY_COPIES) * rows).any() and not lone.any())
@@ -87,12 +89,17 @@ def _worth_joining(originals: np.ndarray, y: np.ndarray) -> bool:
 
 def _blocks(y: np.ndarray, folds: int) -> np.ndarray:
     """Deal the rows out class by class, as StratifiedKFold does, but for classes of any size."""
-    strata = y if y.ndim == 1 else np.zeros(len(y), dtype=int)
+    strata = strata_of(y)
     order = np.argsort(strata, kind="stable")
     dealt = np.arange(len(y)) % folds
     fold = np.empty(len(y), dtype=int)
     fold[order] = dealt[np.lexsort((dealt, strata[order]))]
     return fold
+
+
+def keeps_apart(splits: list[Split]) -> bool:
+    """Whether there are splits, and none tests a row that it trains on."""
+    return bool(splits) and not any(np.isin(test, train).any() for train, test in splits)
 
 
 def keep_rows(splits: list[Split], kept: np.ndarray) -> list[Split]:

@@ -1,27 +1,40 @@
-"""Call `SHMHead` with an estimator's options and arrays."""
+"""Call a head with an estimator's options and arrays."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
+from ..explanation import Explanation
 from ..head import ColumnHead, SHMHead, Source
 from .folds import SEARCH_FOLDS, Folds, count_folds, is_count
+
+PROBABILITY_SLACK = 1e-6  # of rounding, outside [0, 1]
+FEW_ROWS = 10  # in a smaller batch, most rows may be unusual by chance
+
+
+@dataclass(frozen=True)
+class HeadInputs:
+    """Rows with nothing left to encode."""
+
+    x: np.ndarray  # (N, m), where m may be 0
+    scores: np.ndarray  # (N, Z) or (N, Z, K)
+
+    def tensors(self, device: Any = "cpu") -> tuple[Any, Any]:
+        return _tensor(self.x if self.x.shape[1] else None, device), _tensor(self.scores, device)
 
 
 @dataclass(frozen=True)
 class HeadRows:
-    """What the head is fitted on: rows of positive weight, with nothing left to encode."""
+    """What the head is fitted on: rows of positive weight."""
 
-    x: np.ndarray  # (N, m)
-    scores: np.ndarray  # (N, Z) or (N, Z, K)
-    output_kinds: list[str]
-    labels: np.ndarray  # class indices (N,), or 0/1 for each label (N, K)
+    inputs: HeadInputs
+    y: np.ndarray  # as `targets` gives it
     weight: np.ndarray
     folds: Folds
-    names: list[str] | None = None  # of the models, for messages
-    representative: bool = False  # the base models learnt from these rows, and know no others
+    models: list[Source]
 
 
 def check_head_options(estimator: Any) -> None:
@@ -31,49 +44,96 @@ def check_head_options(estimator: Any) -> None:
         count_folds(estimator.cv)
 
 
-def new_head(classifier: Any, rows: HeadRows, seed: int) -> SHMHead:
-    """Solves on the classifier's device, and returns the head on the CPU."""
-    gated, classes = rows.x.shape[1] > 0, len(classifier.classes_)
-    if classifier.gate == "paper" and not gated:
-        raise ValueError("gate='paper' needs raw inputs that vary. Use another gate.")
-    options = {name: getattr(classifier, name) for name in ("C", "gate", "gate_strength")}
-    options["cv"] = count_folds(classifier.cv) if is_count(classifier.cv) else SEARCH_FOLDS
-    options |= {"output_kinds": rows.output_kinds, "random_state": seed}
-    shared = rows.scores.ndim == 2 and (rows.labels.ndim == 2 or classes > 2)
+def head_options(estimator: Any, seed: int) -> dict[str, Any]:
+    options = {name: getattr(estimator, name) for name in ("C", "gate", "gate_strength")}
+    folds = count_folds(estimator.cv) if is_count(estimator.cv) else SEARCH_FOLDS
+    return options | {"cv": folds, "random_state": seed}
+
+
+def output_kinds(scores: np.ndarray) -> list[str]:
+    """Outputs may be on any scale here, so what is no probability is not taken for a logit."""
+    inside = (np.abs(scores - 0.5) <= 0.5 + PROBABILITY_SLACK).reshape(*scores.shape[:2], -1)
+    return ["probability" if each else "score" for each in inside.all((0, 2))]
+
+
+def new_head(classifier: Any, rows: HeadRows, kinds: list[str], seed: int) -> SHMHead:
+    options = head_options(classifier, seed) | {"output_kinds": kinds}
+    classes = len(classifier.classes_)
+    shared = rows.inputs.scores.ndim == 2 and (rows.y.ndim == 2 or classes > 2)
     head = ColumnHead(classes, **options) if shared else SHMHead(**options)
+    return fit_on(classifier.device, head, rows)
 
-    def tensor(array: np.ndarray | None) -> Any:
-        return None if array is None else torch.from_numpy(np.array(array)).to(classifier.device)
 
-    models = [Source(name, None, rows.representative) for name in rows.names or ()] or None
+def fit_on(device: Any, head: Any, rows: HeadRows) -> Any:
+    """Solves on the device, and returns the head on the CPU."""
+    x, scores = rows.inputs.tensors(device)
+    if head.gate == "paper" and x is None:
+        raise ValueError("gate='paper' needs raw inputs that vary. Use another gate.")
     head.fit(
-        tensor(rows.x if gated else None),
-        tensor(rows.scores),
-        tensor(rows.labels),
-        tensor(rows.weight),
-        groups=None if rows.folds.splits else tensor(rows.folds.groups),
+        x,
+        scores,
+        _tensor(rows.y, device),
+        _tensor(rows.weight, device),
+        groups=None if rows.folds.splits else _tensor(rows.folds.groups, device),
         splits=rows.folds.splits,
-        models=models,
+        models=rows.models,
     )
     return head.cpu()
 
 
-@torch.no_grad()
-def head_margins(head: SHMHead, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return head(*_tensors(x, scores)).numpy()
+def within_range(head: SHMHead, scores: np.ndarray, names: list[str]) -> np.ndarray:
+    """Outputs that lay in [0, 1] at the fit were taken for probabilities. New ones may not."""
+    if not scores.size or (scores.min() >= 0 and scores.max() <= 1):
+        return scores
+    scores = scores.copy()
+    for model, kind in enumerate(head.output_kinds or ()):
+        if kind != "probability":
+            continue
+        outputs = scores[:, model]
+        outside = (np.abs(outputs - 0.5) > 0.5 + PROBABILITY_SLACK).reshape(len(scores), -1).any(1)
+        if len(scores) >= FEW_ROWS and outside.mean() > 0.5:
+            warnings.warn(
+                f"The outputs of {names[model]!r} lay in [0, 1] at the fit, but most do not now, "
+                "and count as 0 or 1. Check that they are of the same kind as then.",
+                stacklevel=2,
+            )
+        scores[:, model] = outputs.clip(0, 1)
+    return scores
 
 
 @torch.no_grad()
-def head_parts(
-    head: SHMHead, x: np.ndarray, scores: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weights, contributions and offset of an `Explanation`."""
-    found = head.explain(*_tensors(x, scores))
+def head_outputs(head: Any, inputs: HeadInputs) -> np.ndarray:
+    return head(*inputs.tensors()).numpy()
+
+
+@torch.no_grad()
+def head_explanation(head: Any, inputs: HeadInputs, names: list[str]) -> Explanation:
+    found = head.explain(*inputs.tensors())
     parts = (found.weights, found.contributions, found.offset)
-    weights, contributions, offset = (part.contiguous().numpy() for part in parts)
-    return weights, contributions, offset
+    return Explanation(names, *(part.contiguous().numpy() for part in parts))
 
 
-def _tensors(x: np.ndarray, scores: np.ndarray) -> tuple[torch.Tensor | None, torch.Tensor]:
-    inputs = torch.from_numpy(np.array(x)) if x.shape[1] else None
-    return inputs, torch.from_numpy(np.array(scores))
+@dataclass(frozen=True)
+class SavedHead:
+    """A head as plain data, for formats that know NumPy but not torch, such as skops."""
+
+    kind: type
+    options: dict[str, Any]
+    state: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, head: torch.nn.Module) -> Self:
+        options = {name: value for name, value in vars(head).items() if name[0] != "_"}
+        del options["training"]
+        state = {key: tensor.cpu().numpy() for key, tensor in head.state_dict().items()}
+        return cls(type(head), options, state)
+
+    def restore(self) -> torch.nn.Module:
+        head = self.kind(**self.options)
+        head.load_state_dict({key: _tensor(array, "cpu") for key, array in self.state.items()})
+        return head
+
+
+def _tensor(array: np.ndarray | None, device: Any) -> Any:
+    # A copy, as the array may be read-only or have negative strides.
+    return None if array is None else torch.from_numpy(np.array(array)).to(device)

@@ -1,8 +1,10 @@
-"""Messages for arguments that `StackingClassifier` has and the stacker does not."""
+"""Messages for arguments that scikit-learn's stackers have and ours do not."""
 
 from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any, ParamSpec
+
+from sklearn.base import ClassifierMixin
 
 Arguments = ParamSpec("Arguments")
 ABSENT = {
@@ -13,10 +15,13 @@ ABSENT = {
 }
 
 
-def refuse_absent_arguments(names: Collection[str], error: type[Exception] = ValueError) -> None:
+def refuse_absent_arguments(
+    stacker: Any, names: Collection[str], error: type[Exception] = ValueError
+) -> None:
     reasons = [f"Drop {name}: {reason}." for name, reason in ABSENT.items() if name in names]
     if reasons:
-        raise error(" ".join(["SHMStackingClassifier differs from StackingClassifier.", *reasons]))
+        peer = "StackingClassifier" if isinstance(stacker, ClassifierMixin) else "StackingRegressor"
+        raise error(" ".join([f"SHM{peer} differs from {peer}.", *reasons]))
 
 
 def explains_absent_arguments(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
@@ -24,18 +29,19 @@ def explains_absent_arguments(init: Callable[Arguments, None]) -> Callable[Argum
 
     @wraps(init)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
-        refuse_absent_arguments(kwargs, TypeError)
-        _, *positional = args
+        stacker, *positional = args
+        refuse_absent_arguments(stacker, kwargs, TypeError)
         if len(positional) > 1 and "cv" in kwargs and hasattr(positional[1], "fit"):
-            refuse_absent_arguments(["final_estimator"], TypeError)
+            refuse_absent_arguments(stacker, ["final_estimator"], TypeError)
         init(*args, **kwargs)
 
     return checked
 
 
-def refuse_estimator_as_cv(cv: Any) -> None:
+def refuse_estimator_as_cv(stacker: Any) -> None:
+    cv = stacker.cv
     if hasattr(cv, "fit") and not hasattr(cv, "split"):
         raise ValueError(
-            f"The second argument is cv, but is {cv!r}. SHMStackingClassifier has no "
+            f"The second argument is cv, but is {cv!r}. {type(stacker).__name__} has no "
             f"final_estimator: {ABSENT['final_estimator']}."
         )

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from .base_models import Base, is_frozen, pretrained_classes, trained_classes
 from .fit_arguments import FitArguments, warn_unweighted
 from .folds import Split
+from .inputs.evidence import has_classes
 from .inputs.tables import take_columns, take_rows
 
 
@@ -28,8 +29,8 @@ class Recipe:
 @dataclass(frozen=True)
 class Rows:
     X: Any
-    y: np.ndarray  # class indices, or 0/1 for each label
-    classes: np.ndarray | None  # the labels; None for multilabel targets
+    y: np.ndarray  # as `targets` gives it
+    classes: np.ndarray | None  # the labels; None for multilabel targets and numbers
 
 
 def is_pairwise(model: Any) -> bool:
@@ -50,9 +51,15 @@ def fit_bases(
     A row that is tested several times gets the mean. A fold that trains on one class is skipped.
     """
     y = rows.y
-    splits = [(a, b) for a, b in splits if len(a) and len(b) and (y.ndim > 1 or np.ptp(y[a]) > 0)]
+    splits = [(train, test) for train, test in splits if len(train) and len(test)]
+    if has_classes(y):
+        splits = [(train, test) for train, test in splits if np.ptp(y[train]) > 0]
     if not splits:
-        raise ValueError("No split of cv has test rows and two classes to train on. Change cv.")
+        needed = "two classes" if has_classes(y) else "other rows"
+        raise ValueError(
+            f"No split of cv has test rows and {needed} to train on, with n_samples={len(y)}. "
+            "Change cv."
+        )
     jobs = [delayed(_fit_all)(recipe, rows) for recipe in recipes]
     jobs += [delayed(_fold)(recipe, rows, split) for recipe in recipes for split in splits]
     if verbose:

@@ -10,6 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .base_models import Base
+from .inputs.evidence import is_continuous, strata_of
 from .inputs.tables import count_rows, shuffle_column, take_rows
 
 PROBE_ROWS = 256
@@ -53,7 +54,7 @@ class Probe:
 
 def _rows_of_every_class(y: np.ndarray) -> np.ndarray:
     """Evenly spaced within each class, or within each count of labels."""
-    strata = y if y.ndim == 1 else y.sum(1)
+    strata = y.sum(1) if y.ndim == 2 and not is_continuous(y) else strata_of(y)
     members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     each = max(2, PROBE_ROWS // len(members))
     return np.sort(np.concatenate([rows[:: -(-len(rows) // each)] for rows in members]))

@@ -1,7 +1,12 @@
-"""Check y, the weights and the groups, and turn them into plain arrays."""
+"""Check y, the weights and the groups, and turn them into plain arrays.
+
+From here on y is class indices (N,), 0/1 for each label (N, K), or numbers to regress, (N,) or
+(N, K). Only those numbers are floats.
+"""
 
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 from sklearn.utils.class_weight import compute_sample_weight
@@ -13,15 +18,17 @@ from .inputs.tables import is_gap
 
 def encode_labels(y: Any, rows: int) -> tuple[Any, np.ndarray]:
     """`classes_`, and class indices (N,) or a multilabel indicator matrix."""
-    y = y.toarray() if sparse.issparse(y) else y
-    _refuse_gaps(y)
-    y = check_array(np.asarray(y), ensure_2d=False, dtype=None, input_name="y")
+    y = _as_array(y, rows)
     if y.dtype == object and all(isinstance(v, int | np.integer | np.bool_) for v in y.flat):
         y = np.array(y.tolist())
-    if len(y) != rows:
-        raise ValueError(f"X and y have inconsistent numbers of samples: {rows} and {len(y)}.")
+    kind = type_of_target(y.astype(float) if _holds_floats(y) else y)
+    if kind.startswith("continuous"):
+        raise ValueError(
+            f"Unknown label type: {kind}. A classifier needs classes, but y holds fractions. To "
+            "predict numbers, use SHMStackingRegressor."
+        )
     check_classification_targets(y)
-    if type_of_target(y) == "multilabel-indicator":
+    if kind == "multilabel-indicator":
         if not np.isin(y, (0, 1)).all():
             raise ValueError("Multilabel targets must be 0 or 1.")
         return [np.array([0, 1], dtype=y.dtype) for _ in y.T], y.astype(int)
@@ -29,6 +36,40 @@ def encode_labels(y: Any, rows: int) -> tuple[Any, np.ndarray]:
     if len(classes) < 2:
         raise ValueError(f"y has only one class, {classes[0]}. Fit on two or more.")
     return classes, indices
+
+
+def read_numbers(y: Any, rows: int) -> np.ndarray:
+    """The targets of a regression. As in scikit-learn, a single column is a vector."""
+    categorical = _is_categorical(y)
+    y = _as_array(y, rows)
+    labelled = y.dtype == object and any(isinstance(v, str | bytes | bool) for v in y.flat)
+    if categorical or labelled or y.dtype.kind in "bUS":
+        raise ValueError(
+            f"y holds class labels, such as {y.ravel()[:1].tolist()[0]!r}. Use "
+            "SHMStackingClassifier, or convert y to numbers if that is what they are."
+        )
+    if y.dtype.kind in "mM":
+        raise ValueError("y holds dates or durations. Convert them to numbers, such as seconds.")
+    y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
+    return column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
+
+
+def _is_categorical(y: Any) -> bool:
+    series = nw.from_native(y, series_only=True, pass_through=True)
+    return isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum)
+
+
+def _holds_floats(y: np.ndarray) -> bool:
+    return y.dtype == object and all(isinstance(value, float) for value in y.flat)
+
+
+def _as_array(y: Any, rows: int) -> np.ndarray:
+    y = y.toarray() if sparse.issparse(y) else y
+    _refuse_gaps(y)
+    y = check_array(np.asarray(y), ensure_2d=False, dtype=None, input_name="y")
+    if len(y) != rows:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {rows} and {len(y)}.")
+    return y
 
 
 def _refuse_gaps(y: Any) -> None:

@@ -236,9 +236,9 @@ def test_one_percent_positives():
 def inner_splits(monkeypatch):
     seen, new_head = [], classifier.new_head
 
-    def watched(estimator, rows, seed):
+    def watched(estimator, rows, *more):
         seen.extend(rows.folds.splits)
-        return new_head(estimator, rows, seed)
+        return new_head(estimator, rows, *more)
 
     monkeypatch.setattr(classifier, "new_head", watched)
     return seen

@@ -113,12 +113,12 @@ def learn_categories(found: Categories, evidence: Evidence) -> tuple[CategoryCod
 
 
 def _outcomes(evidence: Evidence) -> np.ndarray:
-    """For each row, its class and how much better each model did than the others."""
+    """For each row: its target, how each model did beside the others, and what they all missed."""
     targets, hits = evidence.targets(np.arange(len(evidence.labels))), evidence.hits()
     commonest = np.sort(np.argsort(-targets.sum(0), kind="stable")[:MOST_RATES])
     if hits.shape[1] > 1:
         hits = hits - hits.mean(1, keepdims=True)
-    return np.hstack([targets[:, commonest], hits])
+    return np.hstack([targets[:, commonest], hits, evidence.residuals()[:, :MOST_RATES]])
 
 
 def _averages(rows: np.ndarray, outcomes: np.ndarray, count: int) -> np.ndarray:

@@ -43,6 +43,13 @@ class InputEncoder:
         encoder.report = GateReport(dict.fromkeys(range(x.shape[1]), "numbers"))
         return encoder
 
+    def __getstate__(self) -> dict[str, Any]:
+        # skops takes only simple keys, and a column's name may be any.
+        return vars(self) | {"report": list(self.report.items())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, report=GateReport(state["report"]))
+
     def choose(self, X: Any) -> Self:
         """Settle what X is and what `gate_features` means, before anything costly is fitted."""
         if hasattr(self.gate_features, "transform"):

@@ -5,11 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.stats import rankdata
+
+
+def is_continuous(y: np.ndarray) -> bool:
+    return y.dtype.kind == "f"
+
+
+def has_classes(y: np.ndarray) -> bool:
+    """Whether each row has exactly one class."""
+    return y.ndim == 1 and not is_continuous(y)
+
+
+def strata_of(y: np.ndarray) -> np.ndarray:
+    """Each row's class. Other targets are one stratum."""
+    return y if has_classes(y) else np.zeros(len(y), dtype=int)
 
 
 @dataclass(frozen=True)
 class Evidence:
-    labels: np.ndarray  # class indices (N,), or 0/1 for each label (N, K)
+    labels: np.ndarray  # class indices (N,), 0/1 for each label (N, K), or floats to regress
     scores: np.ndarray  # the held-out outputs, as the head gets them: (N, Z) or (N, Z, K)
     folds: np.ndarray  # (N,): rows that belong together share one of a few numbers
     originals: np.ndarray | None  # (N,): the same number for copies of a row, if there are any
@@ -23,8 +38,13 @@ class Evidence:
         return np.sort(np.unique(self.originals, return_index=True)[1])
 
     def targets(self, rows: np.ndarray) -> np.ndarray:
-        """0/1 for each class or label (rows, K). Two classes need one column."""
+        """0/1 for each class or label (rows, K). Two classes need one column.
+
+        Numbers are given as ranks in [0, 1], which neither their units nor wild values move.
+        """
         labels = self.labels[rows]
+        if is_continuous(labels):
+            return _ranks(labels)
         if labels.ndim == 2:
             return labels.astype(float)
         one_hot = labels[:, None] == np.unique(self.labels)
@@ -33,6 +53,10 @@ class Evidence:
     def hits(self) -> np.ndarray:
         """How far each model is right on each row (N, Z), judged without regard to its scale."""
         scores, labels = self.scores, self.labels
+        if is_continuous(labels):
+            errors = np.abs(scores - labels[:, None]).reshape(*scores.shape[:2], -1)
+            pooled = _ranks(errors.reshape(-1, errors.shape[2]))  # among all models' errors
+            return 1 - pooled.reshape(errors.shape).mean(2)
         if scores.ndim == 3 and labels.ndim == 1:
             return (scores.argmax(2) == labels[:, None]).astype(float)
         if scores.ndim == 3:
@@ -40,6 +64,16 @@ class Evidence:
         if labels.ndim == 1 and labels.max() == 1:
             return _hits(scores, labels)
         return np.empty((len(labels), 0))  # columns that all classes share predict none of them
+
+    def residuals(self) -> np.ndarray:
+        """How far numbers lie above the models' median, as ranks (N, K). Classes have none."""
+        if not is_continuous(self.labels):
+            return np.empty((len(self.labels), 0))
+        return _ranks(self.labels - np.median(self.scores, 1))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return (rankdata(values.reshape(len(values), -1), axis=0) - 0.5) / len(values)
 
 
 def indicators(bins: np.ndarray, count: int) -> sparse.csr_array:

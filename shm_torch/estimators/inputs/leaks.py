@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from .evidence import Evidence, indicators
+from .evidence import Evidence, has_classes, indicators, is_continuous
 
 SAMPLE_ROWS = 2000  # are enough to tell a strong effect from chance
 MIN_ROWS = 30  # fewer show a pattern by chance too often
@@ -64,11 +64,15 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
     ordered = follow_the_rows(distinct) & ~columns.categorical
     counters = _are_shuffled_counters(distinct) & ~columns.categorical
 
+    # A trend in numbers is common, and goes on in new rows. Only sorting by them does not.
+    y = evidence.labels[evidence.distinct].reshape(len(distinct), -1)
+    may_be_sorted = not is_continuous(y) or _one_way(*_steps(y)).any()
+
     reasons = {}
     for j in np.flatnonzero(ordered | counters | (explained.max(1) >= PREDICTS)):
         name, position, strength = columns.names[j], columns.positions[j], explained[j].max()
         read = None if evidence.is_read is None else evidence.is_read(position)
-        if ordered[j] and _is_stamp(distinct[:, j], read, strength):
+        if ordered[j] and _is_stamp(distinct[:, j], read, may_be_sorted and strength >= PREDICTS):
             reasons[position] = "it follows the rows' order, as an ID or a timestamp does"
             if read:
                 warnings.warn(SORTED_LABELS.format(name), stacklevel=2)
@@ -86,12 +90,20 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
 
 def follow_the_rows(values: np.ndarray) -> np.ndarray:
     """Which columns of (N, m) rise or fall with the row's number."""
-    up, down = (values[1:] > values[:-1]).sum(0), (values[1:] < values[:-1]).sum(0)
-    one_way = np.maximum(up, down) >= ONE_WAY * (up + down)
     # Ranks also catch an order that holds only roughly, as in a log from several machines.
     spaced = values[:: max(1, len(values) // 200)]
     ranks = rankdata(spaced, axis=0, nan_policy="omit" if np.isnan(spaced).any() else "propagate")
-    return (up + down >= MIN_STEPS) & (one_way | (_trend(ranks) >= IN_ORDER))
+    up, down = _steps(values)
+    return (up + down >= MIN_STEPS) & (_one_way(up, down) | (_trend(ranks) >= IN_ORDER))
+
+
+def _steps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How often each column rises from one row to the next, and how often it falls."""
+    return (values[1:] > values[:-1]).sum(0), (values[1:] < values[:-1]).sum(0)
+
+
+def _one_way(up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    return np.maximum(up, down) >= ONE_WAY * (up + down)
 
 
 def _trend(values: np.ndarray) -> np.ndarray:
@@ -107,7 +119,7 @@ def _trend(values: np.ndarray) -> np.ndarray:
     return np.abs((a * b).sum(0)) / np.where(spread > 0, spread, np.inf)
 
 
-def _is_stamp(values: np.ndarray, read: bool | None, strength: float) -> bool:
+def _is_stamp(values: np.ndarray, read: bool | None, labels_follow: bool) -> bool:
     """Whether an ordered column only numbers the rows, or is a measurement they were sorted by."""
     if read is False:
         return True
@@ -118,7 +130,7 @@ def _is_stamp(values: np.ndarray, read: bool | None, strength: float) -> bool:
         return whole or even
     # What a base model reads is kept, but for a counter in a file that is sorted by class.
     distinct = len(np.unique(values)) >= DISTINCT * len(values)
-    return whole and even and distinct and strength >= PREDICTS
+    return whole and even and distinct and labels_follow
 
 
 def _are_shuffled_counters(values: np.ndarray) -> np.ndarray:
@@ -134,7 +146,7 @@ def _are_shuffled_counters(values: np.ndarray) -> np.ndarray:
 def _balanced_sample(evidence: Evidence) -> np.ndarray:
     """Evenly spaced rows of each class, so that a column that gives away a rare one stands out."""
     rows, labels = evidence.distinct, evidence.labels[evidence.distinct]
-    if labels.ndim == 2:
+    if not has_classes(labels):
         return rows[:: -(-len(rows) // SAMPLE_ROWS)]
     classes, counts = np.unique(labels, return_counts=True)
     most = max(MIN_ROWS, min(SAMPLE_ROWS // len(classes), 3 * np.sort(counts)[-2:][0]))

@@ -1,0 +1,201 @@
+"""The steps from X to a head, by way of base models, for classes and numbers alike."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn import get_config
+from sklearn.base import TransformerMixin
+from sklearn.utils import Bunch
+from sklearn.utils.metadata_routing import process_routing
+from sklearn.utils.validation import check_is_fitted
+
+from ..head import Source
+from .base import HeadEstimator, draw_seed
+from .base_models import Base, has_frozen
+from .copies import find_originals, row_points
+from .fit_arguments import arguments_by_name, with_weights
+from .folds import keeps_apart, make_splits, search_folds
+from .forks import one_thread_if_forked
+from .head_calls import HeadInputs, HeadRows, check_head_options
+from .inputs import Evidence, InputEncoder
+from .inputs.tables import column_names, take_columns, take_rows
+from .migration import refuse_estimator_as_cv
+from .named_models import NamedModels
+from .out_of_fold import Recipe, Rows, fit_bases, is_pairwise, use_prefit
+from .probing import Probe
+from .targets import check_groups, check_weights
+
+
+class Stacker(TransformerMixin, NamedModels, HeadEstimator):
+    """A subclass says what its targets are, what a base model gives, and which head it has."""
+
+    cv: Any
+    n_jobs: int | None
+    verbose: int
+    gate_features: Any
+    random_state: Any
+
+    @abstractmethod
+    def _method(self, name: str, model: Any) -> str:
+        """Which of the model's methods gives its outputs."""
+
+    @abstractmethod
+    def _scores(self, outputs: list[np.ndarray]) -> np.ndarray:
+        """The models' outputs as the head takes them: (N, Z) or (N, Z, K)."""
+
+    @abstractmethod
+    def _fit_head(self, rows: HeadRows, seed: int) -> None: ...
+
+    def _classes(self) -> np.ndarray | None:
+        """The labels, if each row has one of them."""
+        return None
+
+    def _fit_scores(self, outputs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+        return self._scores(outputs)
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Fit the estimators and the head. `name__argument` goes to that estimator's `fit`.
+
+        Under metadata routing, each estimator gets the `params` that it has requested.
+        """
+        return self._fit_whole(X, y, sample_weight, groups, params)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The estimators' outputs, side by side."""
+        check_is_fitted(self)
+        with one_thread_if_forked():
+            return np.hstack(self._outputs(self._as_fitted(X)))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        check_is_fitted(self)
+        if input_features is not None:
+            if not np.array_equal(
+                input_features, getattr(self, "feature_names_in_", input_features)
+            ):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != getattr(self, "n_features_in_", len(input_features)):
+                raise ValueError(
+                    f"input_features should have length equal to {self.n_features_in_}."
+                )
+        names = [
+            f"{type(self).__name__.lower()}_{name}{index if width > 1 else ''}"
+            for name, width in zip(self._names(), self.output_widths_, strict=True)
+            for index in range(width)
+        ]
+        return np.array(names, dtype=object)
+
+    @property
+    def _prefit(self) -> bool:
+        return isinstance(self.cv, str) and self.cv == "prefit"
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, params: dict[str, Any]) -> None:
+        refuse_estimator_as_cv(self)
+        check_head_options(self)
+        self._check_estimators()
+        X, seed = _indexable(X), draw_seed(self.random_state)
+        self.column_labels_ = None
+        if not isinstance(X, Mapping):  # which has no first row to count the columns of
+            self._check_columns(X, reset=True)
+        y = self._check_targets(X, y)
+        weight, groups = check_weights(sample_weight, len(y)), check_groups(groups, len(y))
+        recipes = self._recipes(None if sample_weight is None else weight, groups, params)
+        pairwise = any(is_pairwise(recipe.model) for recipe in recipes)
+        self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X)
+        points = None if pairwise else row_points(X)
+        originals = find_originals(points, y)
+
+        rows = Rows(X, y, self._classes())
+        splits = [] if self._prefit else make_splits(self.cv, X, y, groups, originals)
+        if self._prefit:
+            bases, outputs = use_prefit(recipes, rows)
+        else:
+            bases, outputs = fit_bases(recipes, rows, splits, self.n_jobs, self.verbose)
+        self._keep_bases(bases, outputs)
+
+        # The head learns from the rows that have a weight and were tested.
+        weight = self._head_weight(weight * ~np.isnan(self.oof_outputs_[:, 0]), y)
+        kept = weight > 0
+        folds = search_folds(splits, kept, groups, points)
+        is_read = Probe(bases, X, y).is_read
+        if not kept.all():
+            X, y, weight = take_rows(X, np.flatnonzero(kept)), y[kept], weight[kept]
+            originals = None if originals is None else originals[kept]
+        scores = self._fit_scores([block[kept] for block in outputs], y)
+        evidence = Evidence(y, scores, folds.numbers(y, originals), originals, is_read)
+        inputs = HeadInputs(self.encoder_.fit_transform(X, evidence), scores)
+        apart = keeps_apart(splits)
+        models = [Source(r.name, out_of_fold=apart and not has_frozen(r.model)) for r in recipes]
+        self._fit_head(HeadRows(inputs, y, weight, folds, models), seed)
+        self._keep_results()
+        self.gate_report_ = self.encoder_.report
+
+    def _recipes(self, weight: Any, groups: Any, params: dict[str, Any]) -> list[Recipe]:
+        models = self._active()
+        if get_config()["enable_metadata_routing"]:
+            given = {"sample_weight": weight, "groups": groups} | params
+            routed = process_routing(
+                self, "fit", **{k: v for k, v in given.items() if v is not None}
+            )
+            values, weight = {name: dict(routed[name]["fit"]) for name in models}, None
+        else:
+            values = arguments_by_name(models, params)
+
+        weight = None if self._prefit else weight
+        return [
+            Recipe(
+                name,
+                model,
+                self._method(name, model),
+                with_weights(name, model, values[name], weight),
+            )
+            for name, model in models.items()
+        ]
+
+    def _keep_bases(self, bases: list[Base], outputs: list[np.ndarray]) -> None:
+        fitted = {base.name: base.model for base in bases}
+        self.estimators_ = list(fitted.values())
+        self.named_estimators_ = Bunch(**{name: fitted.get(name, "drop") for name in self._named()})
+        self.stack_method_ = [base.method for base in bases]
+        self.model_classes_ = [base.classes for base in bases]
+        self.output_widths_ = [block.shape[1] for block in outputs]
+        self.oof_outputs_ = np.hstack(outputs)
+
+    def _names(self) -> list[str]:
+        """Of the fitted models, without the dropped ones."""
+        return [n for n, model in self.named_estimators_.items() if not isinstance(model, str)]
+
+    def _bases(self) -> list[Base]:
+        parts = self._names(), self.estimators_, self.stack_method_, self.model_classes_
+        return list(map(Base, *parts))
+
+    def _as_fitted(self, X: Any) -> Any:
+        """X with the columns of the fit in their order, if it has them and the models take it."""
+        X, names = _indexable(X), column_names(X)
+        fitted = self.column_labels_
+        if names is not None and fitted is not None and names != fitted:
+            places = {name: place for place, name in enumerate(names)}
+            if places.keys() >= set(fitted) and len(places) == len(names):
+                # A model that checks names may object. One that does not would misread X as given.
+                self._outputs(take_rows(X, np.arange(1)))
+                X = take_columns(X, [places[name] for name in fitted])
+        return X
+
+    def _outputs(self, X: Any) -> list[np.ndarray]:
+        return [base.outputs(X) for base in self._bases()]
+
+    def _encode(self, X: Any) -> HeadInputs:
+        X = self._as_fitted(X)
+        scores = self._scores(self._outputs(X))
+        return HeadInputs(self.encoder_.transform(X), scores)
+
+
+def _indexable(X: Any) -> Any:
+    """X itself, unless it is of a kind whose rows cannot be picked."""
+    if sparse.issparse(X) and X.format not in ("csr", "csc"):
+        return X.tocsr()
+    return X if hasattr(X, "__getitem__") else np.asarray(X)
