@@ -91,6 +91,10 @@ class HeadEstimator(BaseEstimator, ABC):
         self.__dict__ = vars(fresh)
         return self
 
+    def _classes(self) -> np.ndarray | None:
+        """The labels, if each row has one of them."""
+        return None
+
     def _keep_results(self) -> None:
         self.cv_results_ = {
             key: list(values) if key == "params" else np.array(values)
@@ -160,6 +164,9 @@ class MarginClassifier(ClassifierMixin, HeadEstimator):
     @property
     def _multilabel(self) -> bool:
         return isinstance(self.classes_, list)
+
+    def _classes(self) -> np.ndarray | None:
+        return None if self._multilabel else self.classes_
 
     def _read_targets(self, y: Any, rows: int) -> np.ndarray:
         self.classes_, labels = encode_labels(y, rows)

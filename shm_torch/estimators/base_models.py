@@ -9,6 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ..estimator_outputs import align_outputs, read_multilabel_outputs, votes
+from .single_outputs import Reader, learn_reader
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,17 @@ class Base:
             raw = _from_pairs(raw, len(known))
         return align_outputs(self.name, raw, self.method, known, self.classes)
 
-    def scores(self, outputs: np.ndarray) -> np.ndarray:
+    def learn_reader(self, outputs: np.ndarray, y: np.ndarray) -> Reader | None:
+        """For a model whose one column must stand for more than two classes."""
+        if self.method != "predict" or self.classes is None or len(self.classes) == 2:
+            return None
+        scale = self.classes if self._regresses else np.arange(len(self.classes))
+        return learn_reader(outputs[:, 0], y, scale)
+
+    def scores(self, outputs: np.ndarray, reader: Reader | None) -> np.ndarray:
         """A column for each class or label; for two classes, one."""
+        if reader is not None:
+            return reader.apply(outputs[:, 0])
         if self.method != "predict" or self.classes is None:
             return outputs
         if self._regresses:

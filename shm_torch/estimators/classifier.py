@@ -48,7 +48,8 @@ class SHMClassifier(MarginClassifier):
     layout : {"auto", "per_class", "shared"}
         For more than two classes, or labels. "per_class": each model has a column for each class,
         and a class sees only its own. "shared": every class sees all columns. "auto" takes the
-        first if each model's columns add up to 1.
+        first if each model's columns add up to 1. It also finds models that give one column: their
+        predicted label, or an estimate of an ordered class.
     cv : int, splitter or iterable of splits
         The folds of the search. A number gives stratified blocks of adjacent rows, and honours
         `groups`.
@@ -108,8 +109,9 @@ class SHMClassifier(MarginClassifier):
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         check_head_options(self)
         seed = draw_seed(self.random_state)
-        outputs, inputs = self._split_columns(X, reset=True)
-        labels = self._check_targets(outputs, y)
+        X = self._check_table(X, reset=True)
+        labels = self._check_targets(X, y)
+        outputs, inputs = self._split_columns(X)
         weight = self._head_weight(check_weights(sample_weight, len(labels)), labels)
         groups, kept = check_groups(groups, len(labels)), weight > 0
         splits = None
@@ -124,6 +126,7 @@ class SHMClassifier(MarginClassifier):
         if len(classes) > len(self.classes_):
             self.classes_, labels = classes, np.searchsorted(classes, self.classes_)[labels]
         self.n_blocks_, self.class_columns_ = layout.block, layout.columns
+        self.readers_ = layout.readers
         scores = layout.arrange(outputs)
         self.encoder_, x = None, outputs[:, :0]
         if inputs is not None:
@@ -147,7 +150,7 @@ class SHMClassifier(MarginClassifier):
         self._format, self.classes_, self.column_labels_ = FORMAT, classes, None
         self.n_features_in_ = scores[0].size + x.shape[1]
         self.n_blocks_ = scores.shape[2] if scores.ndim == 3 else 1
-        self.class_columns_ = None
+        self.class_columns_ = self.readers_ = None
         self.encoder_ = InputEncoder.of_encoded(x) if x.shape[1] else None
         self._fit_head(rows, kinds, self.random_state)
         return self
@@ -157,30 +160,37 @@ class SHMClassifier(MarginClassifier):
         self._keep_results()
         self.gate_report_ = GateReport() if self.encoder_ is None else self.encoder_.report
 
+    def _layout(self) -> Layout:
+        fitted = vars(self)  # earlier releases saved fewer of these
+        return Layout(self.n_blocks_, fitted.get("class_columns_"), fitted.get("readers_"))
+
     def _names(self) -> list[str]:
         """Each model is named after its first column."""
-        starts = range(0, self.n_outputs or self.n_features_in_, self.n_blocks_)
+        starts = self._layout().starts(self.n_outputs or self.n_features_in_)
         if hasattr(self, "feature_names_in_"):
-            return self.feature_names_in_[list(starts)].tolist()
+            return self.feature_names_in_[starts].tolist()
         return [f"y{index}" for index in range(len(starts))]
 
     def _explain(self, X: Any) -> Explanation:
         if self._format > 1:
             return super()._explain(X)
-        parts = explain_planes(self, *self._split_columns(X, reset=False))
+        parts = explain_planes(self, *self._split_columns(self._check_table(X, reset=False)))
         return Explanation(self._names(), *parts)
 
     def _encode(self, X: Any) -> HeadInputs:
-        outputs, inputs = self._split_columns(X, reset=False)
+        outputs, inputs = self._split_columns(self._check_table(X, reset=False))
         x = outputs[:, :0] if self.encoder_ is None else self.encoder_.transform(inputs)
-        scores = Layout(self.n_blocks_, self.class_columns_).arrange(outputs)
+        scores = self._layout().arrange(outputs)
         return HeadInputs(x, within_range(self.head_, scores, self._names()))
 
-    def _split_columns(self, X: Any, reset: bool) -> tuple[np.ndarray, Any]:
-        """The outputs as floats, and the raw inputs (or None) as they came."""
+    def _check_table(self, X: Any, reset: bool) -> Any:
         if not is_frame(X):
             X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
         self._check_columns(X, reset)
+        return X
+
+    def _split_columns(self, X: Any) -> tuple[np.ndarray, Any]:
+        """The outputs as floats, and the raw inputs (or None) as they came."""
         width = X.shape[1]
         count = width if self.n_outputs is None else self.n_outputs
         if not isinstance(count, Integral) or not 1 <= int(count) <= width:
@@ -188,21 +198,32 @@ class SHMClassifier(MarginClassifier):
                 f"n_outputs must be an integer from 1 to n_features={width}, but is {count!r}. As "
                 "a final_estimator, count each base model's columns and pass passthrough=True."
             )
-        outputs = _read_outputs(Table(take_columns(X, slice(count))))
+        outputs = _read_outputs(Table(take_columns(X, slice(count))), self._classes())
         return outputs, take_columns(X, slice(count, width)) if count < width else None
 
 
-def _read_outputs(table: Table) -> np.ndarray:
+def _read_outputs(table: Table, classes: np.ndarray | None) -> np.ndarray:
+    """A predicted label that is text becomes its class's index."""
     outputs = table.floats
     if outputs is None:
+        labels = [] if classes is None else classes.tolist()
+        indices = {label: index for index, label in enumerate(labels) if isinstance(label, str)}
+
+        def number(value: Any) -> float:
+            if isinstance(value, str) and value in indices:
+                return indices[value]
+            return np.nan if is_gap(value) else float(value)
+
         outputs = np.empty((table.rows, len(table.names)))
         for position, name in enumerate(table.names):
             values = table.column(position).values
             try:
-                outputs[:, position] = [np.nan if is_gap(v) else float(v) for v in values]
+                outputs[:, position] = list(map(number, values))
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"Column {name!r} must hold numbers, but: {error}.") from error
+                raise kind(
+                    f"Column {name!r} must hold numbers, or labels that y has, but: {error}."
+                ) from error
     if not (finite := np.isfinite(outputs).all(0)).all():
         raise ValueError(
             f"Base output {table.names[finite.argmin()]!r} contains NaN or inf. Repair or drop "

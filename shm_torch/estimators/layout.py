@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .single_outputs import Reader, find_votes, learn_reader, share_one_order
+
 LAYOUTS = ("auto", "per_class", "shared")
 SUM_SLACK = 0.01  # probabilities that were rounded in a file still add up to 1 within this
 AGREEMENT = 0.95  # labels are column numbers if these get this share of the best match's votes
@@ -14,11 +16,23 @@ AGREEMENT = 0.95  # labels are column numbers if these get this share of the bes
 class Layout:
     block: int = 1  # columns for each model; 1 where each column is an output of its own
     columns: np.ndarray | None = None  # of a block, those of our classes, if it has others too
+    readers: list[Reader | None] | None = None  # of the models that give one column, not a block
+
+    def starts(self, width: int) -> list[int]:
+        """Each model's first column."""
+        if self.readers is None:
+            return list(range(0, width, self.block))
+        widths = [1 if reader else self.block for reader in self.readers]
+        return np.cumsum([0, *widths[:-1]]).tolist()
 
     def arrange(self, outputs: np.ndarray) -> np.ndarray:
         """As the head takes them: (N, Z) or (N, Z, K)."""
         if self.block == 1:
             return outputs
+        if self.readers is not None:
+            blocks = np.split(outputs, self.starts(outputs.shape[1])[1:], 1)
+            pairs = zip(self.readers, blocks, strict=True)
+            return np.stack([r.apply(block[:, 0]) if r else block for r, block in pairs], 1)
         scores = outputs.reshape(len(outputs), -1, self.block)
         if self.columns is None:
             return scores
@@ -39,6 +53,8 @@ def find_layout(
         blocks = (block for block in range(tasks + 1, width + 1) if width % block == 0)
         if block := next((block for block in blocks if _add_up(outputs, block)), None):
             return _with_absent_classes(block, outputs, labels, classes)
+        if layout == "auto" and (readers := _find_readers(outputs, labels, classes)):
+            return Layout(tasks, readers=readers), classes
     if layout not in LAYOUTS or (layout == "per_class" and not divisible):
         raise ValueError(
             f"layout must be 'auto', 'shared', or 'per_class' with a multiple of {tasks} "
@@ -52,6 +68,32 @@ def find_layout(
 
 def _add_up(outputs: np.ndarray, block: int) -> bool:
     return np.allclose(outputs.reshape(len(outputs), -1, block).sum(2), 1, atol=SUM_SLACK)
+
+
+def _find_readers(
+    outputs: np.ndarray, labels: np.ndarray, classes: np.ndarray
+) -> list[Reader | None] | None:
+    """A reader for each lone column and None for each block, if the labels bear out that lone
+    columns are predicted labels or estimates of an ordered class."""
+    count, start = len(classes), 0
+    lone: list[np.ndarray | None] = []
+    while start < outputs.shape[1]:
+        is_block = _scores_each_class(outputs[:, start : start + count], labels, count)
+        lone.append(None if is_block else outputs[:, start])
+        start += count if is_block else 1
+    columns = [column for column in lone if column is not None]
+    voting = any(find_votes(column, labels, classes) for column in columns)
+    if not (voting or (columns and share_one_order(np.column_stack(columns), labels))):
+        return None
+    return [None if column is None else learn_reader(column, labels, classes) for column in lone]
+
+
+def _scores_each_class(block: np.ndarray, labels: np.ndarray, count: int) -> bool:
+    """Whether it has a column for each class, which is high on that class's rows."""
+    if block.shape[1] < count:
+        return False
+    own = np.bincount(labels, (block - block.mean(0))[np.arange(len(labels)), labels], count)
+    return _add_up(block, count) or bool((own[np.unique(labels)] > 0).all())
 
 
 def _with_absent_classes(

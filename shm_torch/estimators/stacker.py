@@ -49,10 +49,6 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
     @abstractmethod
     def _fit_head(self, rows: HeadRows, seed: int) -> None: ...
 
-    def _classes(self) -> np.ndarray | None:
-        """The labels, if each row has one of them."""
-        return None
-
     def _fit_scores(self, outputs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         return self._scores(outputs)
 

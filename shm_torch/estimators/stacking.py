@@ -11,6 +11,7 @@ from ..explanation import Explanation
 from ..head import SHMHead
 from ..legacy import estimators as format1
 from .base import MarginClassifier
+from .base_models import Base
 from .classifier import SHMClassifier
 from .head_calls import HeadInputs, HeadRows, output_kinds, within_range
 from .migration import explains_absent_arguments
@@ -100,11 +101,14 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
     def _method(self, name: str, model: Any) -> str:
         return choose_method(name, model, self.stack_method)
 
-    def _classes(self) -> np.ndarray | None:
-        return None if self._multilabel else self.classes_
+    def _fit_scores(self, outputs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+        pairs = zip(self._bases(), outputs, strict=True)
+        self.readers_ = [base.learn_reader(block, y) for base, block in pairs]
+        return self._scores(outputs)
 
     def _scores(self, outputs: list[np.ndarray]) -> np.ndarray:
-        blocks = [base.scores(block) for base, block in zip(self._bases(), outputs, strict=True)]
+        readers = getattr(self, "readers_", [None] * len(outputs))  # format 2 has none
+        blocks = list(map(Base.scores, self._bases(), outputs, readers))
         binary = not self._multilabel and len(self.classes_) == 2
         return np.hstack(blocks) if binary else np.stack(blocks, 1)
 
