@@ -1,6 +1,11 @@
-"""The manual's code and the examples of an earlier release run unchanged."""
+"""The manual's code and the examples of each release run unchanged.
 
+`released_tests.py` runs the releases' own tests, and with them the example that needs torchrun.
+"""
+
+import os
 import subprocess
+from unittest.mock import patch
 
 import matplotlib
 import pytest
@@ -11,34 +16,41 @@ import shm_torch
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.slow
-RELEASE = "653863b"  # version 1.0
-PAGES = ["README.md", "docs/architecture.md", "docs/pytorch.md", "docs/scikit-learn.md"]
+FIRST, SECOND = "653863b", "460279e"  # versions 1.0 and 1.1
+SHARED_PAGES = ["README.md", "docs/architecture.md", "docs/pytorch.md", "docs/scikit-learn.md"]
+PAGES = [(release, page) for release in (FIRST, SECOND) for page in SHARED_PAGES]
+PAGES += [(SECOND, f"docs/{page}.md") for page in ("head", "layer", "solvers")]
 EXAMPLES = {  # small sizes, and a line of the report
     "digits_specialists": ("--steps 30", "SHMEnsemble"),
+    "frozen_networks": ("--steps 40", "logistic stacking"),
     "many_tasks": ("--tasks 50", "49 of 50 tasks"),
     "paper_example": ("", "162.5579"),
     "stacking": ("--rows 250", "SHMStackingClassifier"),
     "train_gate": ("--seeds 1 --steps 10", "trained"),
     "trust_map": ("", "Test accuracy"),
 }
+SCRIPTS = [(FIRST, name) for name in EXAMPLES if name != "frozen_networks"]
+SCRIPTS += [(SECOND, name) for name in EXAMPLES]
 
 
-def released(path):
-    shown = subprocess.run(["git", "show", f"{RELEASE}:{path}"], cwd=ROOT, capture_output=True)
+def released(release, path):
+    shown = subprocess.run(["git", "show", f"{release}:{path}"], cwd=ROOT, capture_output=True)
     if shown.returncode:
         pytest.skip("needs the repository's history")
     return shown.stdout.decode()
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_the_manual(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "page"), PAGES)
+def test_the_manual(release, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_blocks(released(page), page).keys() & {*shm_torch.__all__}
+    with patch.dict(os.environ):
+        namespace = run_blocks(released(release, page), page)
+    assert namespace.keys() & {"shm_torch", *shm_torch.__all__}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_the_examples(name, tmp_path, run_example):
+@pytest.mark.parametrize(("release", "name"), SCRIPTS)
+def test_the_examples(release, name, tmp_path, run_example):
     arguments, expected = EXAMPLES[name]
     script = tmp_path / f"{name}.py"
-    script.write_text(released(f"examples/{name}.py"))
+    script.write_text(released(release, f"examples/{name}.py"))
     assert expected in run_example(script, *arguments.split())
