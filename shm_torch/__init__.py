@@ -12,7 +12,7 @@ from .legacy import register_old_paths
 from .solvers.compiled import compiled_path
 
 if TYPE_CHECKING:
-    from .estimators import SHMClassifier, SHMStackingClassifier
+    from .estimators import SHMClassifier, SHMStackingClassifier, SHMStackingRegressor
 
 __all__ = [
     "ConvergenceWarning",
@@ -22,6 +22,7 @@ __all__ = [
     "SHMHead",
     "SHMRegressionHead",
     "SHMStackingClassifier",
+    "SHMStackingRegressor",
     "Solution",
     "Status",
     "SupportingHyperplaneLayer",
@@ -34,7 +35,7 @@ register_old_paths()
 
 def __getattr__(name: str) -> Any:
     # On first use, so that the torch side waits for neither scikit-learn nor matplotlib.
-    if name in ("SHMClassifier", "SHMStackingClassifier"):
+    if name in ("SHMClassifier", "SHMStackingClassifier", "SHMStackingRegressor"):
         return getattr(import_module(".estimators", __name__), name)
     if name == "plotting":
         return import_module(".plotting", __name__)

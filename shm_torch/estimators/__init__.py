@@ -1,6 +1,7 @@
 """The scikit-learn estimators."""
 
 from .classifier import SHMClassifier
+from .regressor import SHMStackingRegressor
 from .stacking import SHMStackingClassifier
 
-__all__ = ["SHMClassifier", "SHMStackingClassifier"]
+__all__ = ["SHMClassifier", "SHMStackingClassifier", "SHMStackingRegressor"]

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..explanation import Explanation
+from ..report import Report
 from ..saving import FORMAT, check_format
 from .forks import one_thread_if_forked
 from .head_calls import HeadInputs, SavedHead, head_explanation, head_outputs
@@ -49,6 +50,13 @@ class HeadEstimator(BaseEstimator, ABC):
         check_is_fitted(self)
         with one_thread_if_forked():
             return self._explain(X)
+
+    def report(self) -> Report:
+        """How each model, their mean and the stack did on held-out rows, and what gates them."""
+        check_is_fitted(self)
+        if self._format == 1:
+            raise ValueError("This fit was made by shm_torch 1.0, which kept no report. Fit again.")
+        return self.head_.report().with_notes(self.gate_report_.summary())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "cv_results_")

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from .base_models import Base, is_frozen, pretrained_classes, trained_classes
 from .fit_arguments import FitArguments, warn_unweighted
 from .folds import Split
-from .inputs.evidence import has_classes
+from .inputs.evidence import has_classes, is_continuous
 from .inputs.tables import take_columns, take_rows
 
 
@@ -100,6 +100,8 @@ def _fit(model: Any, X: Any, y: np.ndarray, arguments: FitArguments) -> tuple[An
         fitted.fit(X, y, **arguments.values)
     except (TypeError, ValueError) as error:
         if arguments.on_trial is None or "sample_weight" not in str(error):
+            if y.ndim == 2 and is_continuous(y):
+                error.add_note("If it predicts only one target, wrap it in MultiOutputRegressor.")
             raise
         return _fit(model, X, y, arguments.without_weights())[0], True
     return fitted, False

@@ -25,11 +25,12 @@ from shm_torch import SHMClassifier, SHMStackingClassifier
 
 def pool():
     return [
-        ("lr", LogisticRegression()),
+        ("lr", LogisticRegression(max_iter=1000)),
         ("tree", DecisionTreeClassifier(max_depth=3, random_state=0)),
     ]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # its data are noise, or give the labels away
 @estimator_checks.parametrize_with_checks(
     [
         SHMClassifier(),

@@ -14,6 +14,7 @@ FEW_VALUES = 16  # so few can have a column each
 READABLE = 0.8  # the share of a text column that must be numbers, or dates, for it to be so
 MEDIAN_ROWS = 1000  # are enough for a rough median
 HUGE = 1e50  # the head refuses larger numbers, which in data only ever stand for a gap
+FAR = 100  # times a column's range, beyond it: the head has long dropped its gates there
 TRIAL_TEXTS = 50  # are read first, which spares reading all of a column of words
 
 
@@ -110,7 +111,7 @@ def _are_codes(column: Column, reading: Reading) -> bool:
 
 @dataclass(frozen=True)
 class Ranges:
-    """Holds numbers to the range that they had, and fills and flags their gaps."""
+    """Holds numbers within sight of the range that they had, and fills and flags their gaps."""
 
     low: np.ndarray
     high: np.ndarray
@@ -121,12 +122,15 @@ class Ranges:
     def learn(cls, values: np.ndarray) -> Self:
         """From (N, m), in which each column has a finite value."""
         known = _known(values)
+        low = values.min(0, where=known, initial=np.inf)
+        high = values.max(0, where=known, initial=-np.inf)
+        low, high = low - FAR * (high - low), high + FAR * (high - low)
         if known.all():  # then only a new row can need the median, and a rough one will do
             fill = np.median(values[:: 1 + len(values) // MEDIAN_ROWS], axis=0)
-            return cls(values.min(0), values.max(0), fill, np.arange(0))
+            return cls(low, high, fill, np.arange(0))
         values = np.where(known, values, np.nan)
         flagged = np.flatnonzero((~known).sum(0) >= MIN_ROWS)
-        return cls(np.nanmin(values, 0), np.nanmax(values, 0), np.nanmedian(values, 0), flagged)
+        return cls(low, high, np.nanmedian(values, 0), flagged)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         known = _known(values)
