@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .single_outputs import Reader, find_votes, learn_reader, share_one_order
+from .single_outputs import Reader, are_estimates, find_votes, learn_reader
 
 LAYOUTS = ("auto", "per_class", "shared")
 SUM_SLACK = 0.01  # probabilities that were rounded in a file still add up to 1 within this
@@ -83,7 +83,7 @@ def _find_readers(
         start += count if is_block else 1
     columns = [column for column in lone if column is not None]
     voting = any(find_votes(column, labels, classes) for column in columns)
-    if not (voting or (columns and share_one_order(np.column_stack(columns), labels))):
+    if not (voting or (columns and are_estimates(np.column_stack(columns), labels, classes))):
         return None
     return [None if column is None else learn_reader(column, labels, classes) for column in lone]
 

@@ -1,6 +1,5 @@
 """Read a model that gives one number for several classes: its predicted label, or an estimate."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 from warnings import catch_warnings
@@ -77,22 +76,34 @@ def learn_reader(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Read
 
 def find_votes(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Votes | None:
     """If the column holds the labels or their indices, and they agree with y beyond chance."""
-    spellings = [np.arange(len(classes), dtype=float)]
-    with suppress(TypeError, ValueError):
-        spellings.insert(0, classes.astype(float))
 
     def agreement(labels: np.ndarray) -> float:
         by_chance = np.bincount(y, minlength=len(labels)) @ (column == labels[:, None]).mean(1)
         return np.sum(column == labels[y]) - by_chance
 
-    held = [labels for labels in spellings if np.isin(column, labels).mean() >= MOSTLY]
+    held = [labels for labels in _spellings(classes) if np.isin(column, labels).mean() >= MOSTLY]
     best = max(held, key=agreement, default=None)
     return None if best is None or agreement(best) <= 0 else Votes(best)
 
 
-def share_one_order(columns: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the columns (N, m) all line the classes up alike, as estimates of one scale do."""
+def are_estimates(columns: np.ndarray, y: np.ndarray, classes: np.ndarray) -> bool:
+    """Whether the columns (N, m) all line the classes up alike, as estimates of one quantity do.
+
+    One column does so in any case. It must predict the labels better than their mean does.
+    """
+    if columns.shape[1] == 1:
+        scales = (labels[y] for labels in _spellings(classes))
+        return any(np.square(columns[:, 0] - truth).mean() < truth.var() for truth in scales)
     z = (columns - columns.mean(0)) / np.where(np.ptp(columns, axis=0) > 0, columns.std(0), 1)
     sums = np.column_stack([np.bincount(y, column) for column in z.T])
     energy = np.square(np.linalg.svd(sums / np.sqrt(np.bincount(y).clip(1))[:, None])[1])
     return bool(energy[0] > ONE_ORDER * energy.sum())
+
+
+def _spellings(classes: np.ndarray) -> list[np.ndarray]:
+    """The numbers that may stand for the classes: their labels, or their indices."""
+    indices = np.arange(len(classes), dtype=float)
+    try:
+        return [classes.astype(float), indices]
+    except (TypeError, ValueError):
+        return [indices]

@@ -6,7 +6,6 @@ From here on y is class indices (N,), 0/1 for each label (N, K), or numbers to r
 
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 from sklearn.utils.class_weight import compute_sample_weight
@@ -55,8 +54,8 @@ def read_numbers(y: Any, rows: int) -> np.ndarray:
 
 
 def _is_categorical(y: Any) -> bool:
-    series = nw.from_native(y, series_only=True, pass_through=True)
-    return isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum)
+    """By the dtype of pandas or of polars."""
+    return str(getattr(y, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
 def _holds_floats(y: np.ndarray) -> bool:

@@ -75,6 +75,15 @@ def test_estimates_of_an_ordered_class(form):
     as_good(SHMClassifier(), given, y, LogisticRegression(max_iter=1000), X)
 
 
+def test_one_estimate_and_class_weights():
+    X, y = graders()
+    as_good(SHMClassifier(), X[:, :1], y, LogisticRegression(), X[:, :1])
+    weight = {0: 1, 1: 1, 2: 5, 3: 1, 4: 1}
+    kinds = SHMClassifier, LogisticRegression
+    ours, peer = (kind(class_weight=weight).fit(X[FIT], y[FIT]) for kind in kinds)
+    close(ours.predict_proba(X).mean(0), peer.predict_proba(X).mean(0), 0.02)
+
+
 def test_lone_columns_beside_blocks_of_probabilities_and_scores():
     votes, y = voters(4)
     logits = 1.5 * np.eye(4)[y, None] + np.random.default_rng(1).normal(size=(len(y), 2, 4))
