@@ -57,7 +57,8 @@ def output_kinds(scores: np.ndarray) -> list[str]:
 
 
 def new_head(classifier: Any, rows: HeadRows, kinds: list[str], seed: int) -> SHMHead:
-    options = head_options(classifier, seed) | {"output_kinds": kinds}
+    options = head_options(classifier, seed)
+    options["output_kinds"] = kinds
     classes = len(classifier.classes_)
     shared = rows.inputs.scores.ndim == 2 and (rows.y.ndim == 2 or classes > 2)
     head = ColumnHead(classes, **options) if shared else SHMHead(**options)

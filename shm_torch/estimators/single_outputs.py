@@ -69,9 +69,9 @@ Reader = Votes | Curves
 def learn_reader(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Reader:
     """Labels are votes, unless the classes prove to have an order: then near misses tell too."""
     curves, found = Curves.learn(column, y, len(classes)), find_votes(column, y, classes)
-    if found is None:
+    if found is None or curves.likelihood(column, y) > found.likelihood(column, y):
         return curves
-    return max((found, curves), key=lambda reader: reader.likelihood(column, y))
+    return found
 
 
 def find_votes(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Votes | None:

@@ -66,7 +66,7 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
 
     # A trend in numbers is common, and goes on in new rows. Only sorting by them does not.
     y = evidence.labels[evidence.distinct].reshape(len(distinct), -1)
-    may_be_sorted = not is_continuous(y) or _one_way(*_steps(y)).any()
+    may_be_sorted = not is_continuous(y) or bool(_one_way(*_steps(y)).any())
 
     reasons = {}
     for j in np.flatnonzero(ordered | counters | (explained.max(1) >= PREDICTS)):
