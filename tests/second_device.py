@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 NAME = "second"
 REGISTER = getattr(backend_registration, "_setup_privateuseone_for_python_backend", None)
+HAS_FLOAT64 = True  # a test may switch this off, to stand in for an Apple GPU
 TRANSFERS = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these take the CPU's indices
 
@@ -26,6 +27,8 @@ class Remote(torch.Tensor):
 
     @staticmethod
     def __new__(cls, local):
+        if local.dtype == torch.float64 and not HAS_FLOAT64:
+            raise TypeError(f"Cannot convert a tensor to float64, which {NAME} does not support.")
         layout = {"strides": local.stride(), "storage_offset": local.storage_offset()}
         remote = cls._make_wrapper_subclass(
             cls, local.shape, dtype=local.dtype, device=f"{NAME}:0", **layout

@@ -1,11 +1,13 @@
 """Small seeded models and data for the ensemble's tests."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import torch
 from helpers import network
 from torch import nn
 
-from shm_torch import SHMHead
+from shm_torch import SHMEnsemble, SHMHead
 
 HEADS = ["plain", "auto"]
 
@@ -53,3 +55,19 @@ class Text(nn.Module):
 
     def forward(self, input_ids, attention_mask):
         return self.out(self.pool(self.mean(input_ids, attention_mask)))
+
+
+def quick(models, **options):
+    return SHMEnsemble(models, head_of("auto"), **options)
+
+
+def named(function, names):
+    """A model that names its columns as one of `transformers` does."""
+
+    def model(x):
+        return function(x)
+
+    model.config = SimpleNamespace(
+        id2label=names if isinstance(names, dict) else dict(enumerate(names))
+    )
+    return model

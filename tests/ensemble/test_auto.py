@@ -1,11 +1,9 @@
 """The ensemble under the "auto" head, against the head on outputs stacked by hand."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
-from ensemble.pools import head_of, normal, points
+from ensemble.pools import head_of, normal, points, quick
 from helpers import close, network
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.multioutput import MultiOutputClassifier
@@ -13,10 +11,6 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from shm_torch import SHMEnsemble, SHMHead
-
-
-def quick(models, **options):
-    return SHMEnsemble(models, head_of("auto"), **options)
 
 
 def test_auto_is_a_default_head_on_the_raw_outputs(device):
@@ -99,22 +93,6 @@ def test_an_estimator_that_knows_only_some_classes():
     by_hand = {"ridge": lambda x: ridge.decision_function(x)}
     expected = quick(by_hand, output_kinds={"ridge": "score"}).fit(x, labels)(x)
     close(quick([ridge]).fit(x, labels)(x), expected)
-
-
-def test_text_labels_follow_a_models_own_names():
-    x, labels = points()
-    names = ["no", "yes", "maybe"]
-
-    def named(order):
-        def model(x):
-            return x[:, order]
-
-        model.config = SimpleNamespace(id2label={i: names[k] for i, k in enumerate(order)})
-        return model
-
-    ensemble = quick([named([0, 1, 2]), named([2, 0, 1])]).fit(x, np.array(names)[labels])
-    assert ensemble.classes == names
-    close(ensemble(x), quick([lambda x: x] * 2).fit(x, labels)(x))
 
 
 def test_multilabel():
@@ -213,6 +191,29 @@ def test_layouts_of_positions(model, target, predicted):
     found = ensemble.predict(images)
     assert found.shape == predicted
     assert (found == target(images).reshape(predicted)).double().mean() > 0.85
+
+
+@pytest.mark.parametrize("in_dict", [False, True])
+def test_logits_smaller_than_the_mask_are_enlarged(in_dict):
+    def enlarge(x, size):
+        return nn.functional.interpolate(x, size, mode="bilinear")
+
+    def image(x):
+        return x["image"] if in_dict else x
+
+    def coarse(x):
+        return nn.functional.avg_pool2d(image(x), 4)
+
+    def by_hand(x):
+        return enlarge(coarse(x), image(x).shape[2:])
+
+    images, other = enlarge(normal(8, 3, 3, 2), (12, 8)), normal(2, 3, 20, 16)
+    x, other = ({"image": each} if in_dict else each for each in (images, other))
+    ours, expected = (quick([m, image]).fit(x, images.argmax(1)) for m in (coarse, by_hand))
+    close(ours(other), expected(other))
+    assert quick([coarse]).fit(x, images.argmax(1)).predict(other).shape == (2, 20, 16)
+    unsized = quick([lambda rows: coarse(x)[list(map(int, rows))]])
+    assert unsized.fit(list("01234567"), images.argmax(1))(["3"]).shape == (1, 3, 12, 8)
 
 
 def test_tokens_in_batches_of_unequal_length(given):

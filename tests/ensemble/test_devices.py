@@ -1,11 +1,15 @@
 """Data from the CPU reach an ensemble on any device, in every form."""
 
+import copy
+
 import pandas as pd
 import pytest
+import second_device
 import torch
 from ensemble.pools import HEADS, Text, head_of, normal, points, sentences
 from helpers import close, network
 from sklearn.linear_model import LogisticRegression
+from torch import nn
 
 from shm_torch import SHMEnsemble
 
@@ -57,3 +61,46 @@ def test_the_ensembles_device_decides(device, make, head):
     ensemble.load_state_dict(on_cpu.state_dict())
     close(ensemble(x), expected)
     close(ensemble.to("cpu")(x), expected)
+
+
+@pytest.mark.parametrize("head", HEADS)
+def test_a_loaded_fit_joins_the_models_on_their_device(device, head):
+    with torch.device("cpu"):
+        x, labels = points()
+        on_cpu = SHMEnsemble([network("cpu", 3, 3)], head_of(head)).fit(x, labels)
+        expected, state = on_cpu(x), on_cpu.state_dict()
+    ensemble = SHMEnsemble([network(device, 3, 3, seed=1)], head_of(head))
+    ensemble.load_state_dict(state)
+    assert ensemble.head.W.device.type == ensemble(x).device.type == device.type
+    close(ensemble(x), expected)
+
+
+@pytest.mark.parametrize("moved", ["before the fit", "after the fit", "loaded"])
+@pytest.mark.parametrize("head", HEADS)
+def test_the_head_stays_on_the_cpu_if_the_device_has_no_float64(device, head, moved, monkeypatch):
+    if device.type != second_device.NAME:
+        pytest.skip("needs the stand-in device")
+    x, labels = points()
+    frame, estimator = pd.DataFrame(x.numpy()), LogisticRegression().fit(x, labels)
+
+    def build():
+        models = {"net": network("cpu", 3, 3, dtype=torch.float32), "estimator": estimator}
+        return SHMEnsemble(models, head_of(head), gate_features="net.0")
+
+    on_cpu = build().fit(frame, labels, x[:, 0] ** 2)
+    monkeypatch.setattr(second_device, "HAS_FLOAT64", False)
+    with pytest.raises(TypeError, match="float64"):
+        x.to(device)
+    ensemble = copy.deepcopy(on_cpu).to(device) if moved == "after the fit" else build().to(device)
+    if moved == "before the fit":
+        ensemble.fit(frame, labels.to(device), x[:, 0].numpy() ** 2)
+    elif moved == "loaded":
+        ensemble.load_state_dict(on_cpu.state_dict())
+
+    found = ensemble.unfreeze("net")(x.float().to(device))
+    assert found.device.type == device.type and ensemble.head.W.device.type == "cpu"
+    close(found, on_cpu(x), 1e-3)
+    close(ensemble.explain(frame, batch_size=40).margin, on_cpu(x), 1e-3)
+    assert ensemble.predict(frame).tolist() == on_cpu.predict(x).tolist()
+    nn.functional.cross_entropy(found, labels.to(device)).backward()
+    assert ensemble.base_models["net"][0].weight.grad.abs().sum() > 0

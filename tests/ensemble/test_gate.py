@@ -46,6 +46,103 @@ def test_a_sequence_whose_length_varies_does_not_gate(given):
     close(given.x, x, 0)
 
 
+class Reader(nn.Module):
+    """Token 0 is padding. The mask is an argument, or else made here."""
+
+    def __init__(self, batch_first=True):
+        super().__init__()
+        layer = nn.TransformerEncoderLayer(4, 2, 4, batch_first=batch_first)
+        self.encoder = nn.TransformerEncoder(layer, 2, enable_nested_tensor=batch_first)
+        self.embed, self.batch_first = nn.Embedding(13, 4), batch_first
+
+    def forward(self, ids, mask=None):
+        tokens = self.embed(ids) if self.batch_first else self.embed(ids).transpose(0, 1)
+        self.encoder(tokens, src_key_padding_mask=ids == 0)
+        return nn.functional.one_hot((ids[:, 0] - 1) % 3, 3).float()
+
+
+def mean_without_padding(model, path, ids):
+    """The layer's mean output for each text alone."""
+    means = []
+    hook = model.get_submodule(path).register_forward_hook(
+        lambda _, inputs, output: means.append(output.reshape(-1, 4).mean(0))
+    )
+    for row in ids:
+        model.encoder(model.embed(row[row > 0]))
+    hook.remove()
+    return torch.stack(means)
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.parametrize("batch_first", [True, False])
+@pytest.mark.parametrize("path", ["encoder", "encoder.layers.0", "encoder.layers.1.linear1"])
+def test_a_layer_of_torchs_encoder_gates_by_its_real_tokens(given, path, batch_first):
+    ids, mask, labels = sentences(30)
+    ids, model = nn.functional.pad((ids + 1) * mask.long(), (0, 2)), Reader(batch_first)
+    ensemble = SHMEnsemble({"m": model}, head_of("auto"), gate_features=f"m.{path}")
+    ensemble.fit(ids, labels)
+    close(given.x, mean_without_padding(model, path, ids), 1e-5)
+    close(ensemble(nn.functional.pad(ids, (0, 3))), ensemble(ids), 1e-4)
+
+
+@pytest.mark.parametrize("extra", [0, 2])
+@pytest.mark.parametrize(
+    ("key", "make"),
+    [
+        ("src_key_padding_mask", lambda real: ~real),
+        ("padding_mask", lambda real: ~real),
+        ("padding_mask", lambda real: real),
+        ("mask", lambda real: ~real),
+        ("mask", lambda real: real.flip(1).long()),
+        ("attention_mask", lambda real: real.double().log()),
+        (None, lambda real: ~real),
+    ],
+)
+def test_masks_are_read_the_right_way_up(given, key, make, extra):
+    ids, real, labels = sentences(30)
+    ids, real = (nn.functional.pad(each, (0, extra)) for each in (ids, real > 0))
+    mask = make(real)
+    if mask.dtype == torch.long:  # padded on the left
+        ids, real = ids.flip(1), real.flip(1)
+
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.embed = nn.Embedding.from_pretrained(normal(12, 3))
+
+        def forward(self, ids, *_, **__):
+            self.embed(ids)
+            return nn.functional.one_hot(labels).double()
+
+    ensemble = SHMEnsemble({"m": Model()}, head_of("auto"), gate_features="m.embed")
+    ensemble.fit({"ids": ids, key: mask} if key else (ids, mask), labels)
+    close(given.x, (normal(12, 3)[ids] * real[..., None]).sum(1) / real.sum(1, keepdim=True))
+
+
+@pytest.mark.parametrize("features", ["default", "module", "m.0"])
+def test_autocast_does_not_reach_the_gate(given, features):
+    x, labels = normal(30, 5000).float(), torch.arange(30) % 3
+    model = nn.Sequential(nn.Linear(5000, 3))
+    features = {"default": None, "module": nn.Linear(5000, 3)}.get(features, features)
+    ensemble = SHMEnsemble({"m": model}, head_of("auto"), gate_features=features)
+    ensemble.fit(x, labels)
+    expected = given.x
+    with torch.autocast("cpu", torch.bfloat16):
+        ensemble.fit(x, labels)
+    close(given.x, expected, 0)
+
+
+def test_sparse_columns_of_a_frame_count_as_numbers(given):
+    x, labels = points()
+    dense = pd.DataFrame({"a": x[:, 0], "b": x[:, 1].relu(), "c": x[:, 2] > 0})
+    sparse = dense.astype({"b": pd.SparseDtype(float, 0), "c": pd.SparseDtype(bool, False)})
+    expected = SHMEnsemble([nn.Identity()], head_of("auto")).fit(dense, labels)
+    ensemble = SHMEnsemble([nn.Identity()], head_of("auto")).fit(sparse, labels, batch_size=40)
+    close(given.x, dense.to_numpy(float))
+    close(ensemble.predict_proba(sparse), expected.predict_proba(dense))
+    close(expected(sparse), ensemble(dense))
+
+
 @pytest.mark.parametrize("shape", [(3, 64, 48), (64, 48, 3), (2, 9, 20, 30), (70, 80), (9000,)])
 def test_large_inputs_are_reduced(given, shape):
     brightness = torch.arange(90.0).reshape(90, *[1] * len(shape))

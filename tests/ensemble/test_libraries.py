@@ -1,9 +1,12 @@
 """The ensemble with transformers and Lightning themselves, offline."""
 
+import copy
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from ensemble.pools import HEADS, head_of, points
+from ensemble.pools import HEADS, head_of, points, quick
 from helpers import close, network
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -106,6 +109,152 @@ def test_token_classification(transformers, library):
     assert ours.shape == own.shape
     losses = [nn.functional.cross_entropy(z[real], batch["labels"][real]) for z in (ours, own)]
     assert losses[0] < losses[1]
+
+
+def test_an_entry_that_the_model_ignores_does_not_gate(library, given):
+    models, tokenizers, texts, labels = library
+    batch = dict(tokenizers["words"](texts, padding=True, return_tensors="pt"))
+    quick([models["words"]]).fit(batch | {"stars": labels + 0.5}, labels)
+    assert given.x is None
+
+
+@pytest.mark.parametrize("as_pipeline", [False, True])
+def test_texts_in_dicts_and_frames(transformers, library, given, as_pipeline):
+    models, tokenizers, texts, labels = library
+    model, tokenizer = models["words"].eval(), tokenizers["words"]
+    ensemble = quick({"m": model}, preprocess={"m": tokenizer})
+    if as_pipeline:
+        ensemble = quick([transformers.pipeline("text-classification", model, tokenizer=tokenizer)])
+    others = texts[::-1]
+    for x, arguments in [
+        (texts, [texts]),
+        ({"sentence": texts, "stars": labels + 0.5}, [texts]),
+        ({"id": others, "text": texts}, [texts]),
+        (pd.DataFrame({"review": texts}), [texts]),
+        ({"text": texts, "text_pair": others}, [texts, others]),
+        (list(zip(texts, others, strict=True)), [texts, others]),
+        ((texts, others), [texts, others]),
+    ]:
+        ensemble.fit(x, labels)
+        expected = model(**tokenizer(*arguments, padding=True, return_tensors="pt")).logits
+        close(given.scores[:, 0], expected, 1e-6)
+        assert given.x is None
+    with pytest.raises(ValueError, match=r"not clear which.*'text_pair'"):
+        ensemble.fit({"premise": texts, "hypothesis": others}, labels)
+
+
+def test_zero_shot_pipelines(transformers, library, given):
+    models, tokenizers, texts, labels = library
+    model, names = copy.deepcopy(models["words"]).eval(), ["plot", "good", "film"]
+    model.config.label2id = {"contradiction": 0, "neutral": 1, "entailment": 2}
+
+    def build(**options):
+        options |= {"tokenizer": tokenizers["words"], "hypothesis_template": "very {}"}
+        return transformers.pipeline("zero-shot-classification", model, **options)
+
+    results = [dict(zip(r["labels"], r["scores"], strict=True)) for r in build()(texts, names)]
+    expected = torch.tensor([[row[name] for name in names] for row in results])
+    chosen = {"zero": dict(enumerate(names))}
+    for pipeline, options in [
+        (build(candidate_labels=names), {}),
+        (build(), {"class_columns": chosen}),
+    ]:
+        quick({"zero": pipeline}, **options).fit(texts, labels)
+        close(given.scores[:, 0], expected, 1e-5)
+    ensemble, fresh = quick([build()]).fit(texts, np.array(names)[labels]), quick([build()])
+    close(given.scores[:, 0], expected[:, [names.index(name) for name in ensemble.classes]], 1e-5)
+    fresh.load_state_dict(ensemble.state_dict())
+    close(fresh(texts[:3]), ensemble(texts[:3]))
+    with pytest.raises(ValueError, match="candidate_labels"):
+        quick([build()]).fit(texts, labels)
+    tagger = transformers.BertForTokenClassification(model.config)
+    with pytest.raises(ValueError, match="Pass its model"):
+        quick([transformers.pipeline("ner", tagger, tokenizer=tokenizers["words"])]).fit(
+            texts, labels
+        )
+
+
+def test_images_through_a_processor_and_a_pipeline(transformers, given):
+    from PIL import Image
+
+    rng, labels = np.random.default_rng(0), torch.arange(40) % 3
+    images = [Image.fromarray(rng.integers(0, 255, (9, 7 + i % 3, 3), np.uint8)) for i in range(40)]
+    sizes = {"hidden_size": 12, "intermediate_size": 8, "num_hidden_layers": 1}
+    names = dict(enumerate(["crane", "owl", "crane"]))  # as in ImageNet, a name may repeat
+    config = transformers.ViTConfig(image_size=8, patch_size=4, id2label=names, **sizes)
+    model = transformers.ViTForImageClassification(config).eval()
+    processor = transformers.ViTImageProcessor(size={"height": 8, "width": 8})
+    pipeline = transformers.pipeline("image-classification", model, image_processor=processor)
+    expected = model(**processor(images, return_tensors="pt")).logits
+    for x in (images, {"img": images, "file": ["name"] * 40, "id": labels.flip(0)}):
+        quick({"a": model, "b": pipeline}, preprocess={"a": processor}).fit(x, labels)
+        close(given.scores, torch.stack([expected, expected], 1), 1e-5)
+
+
+def test_clips_of_unequal_length_are_heard_without_padding(transformers, given):
+    rng, labels = np.random.default_rng(0), torch.arange(24) % 2
+    clips = [rng.normal(size=200 + 50 * (index % 3)).astype(np.float32) for index in range(24)]
+    sizes = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 8}
+    layers = {"conv_dim": [4], "conv_stride": [20], "conv_kernel": [20], "num_hidden_layers": 1}
+    config = transformers.Wav2Vec2Config(initializer_range=0.5, **sizes, **layers)
+    model = transformers.Wav2Vec2ForSequenceClassification(config).eval()
+    extractor = transformers.Wav2Vec2FeatureExtractor()
+    pipeline = transformers.pipeline("audio-classification", model, feature_extractor=extractor)
+    inputs = [extractor(clip, sampling_rate=16000, return_tensors="pt") for clip in clips]
+    expected = torch.cat([model(**each).logits for each in inputs])
+    features = torch.cat([model.wav2vec2(**each).last_hidden_state.mean(1) for each in inputs])
+
+    options = {"preprocess": {"a": extractor}, "gate_features": "a.wav2vec2"}
+    ensemble = quick({"a": model, "b": pipeline}, **options)
+    for x in (clips, [{"array": clip, "sampling_rate": 16000} for clip in clips]):
+        ensemble.fit(x, labels)
+        close(given.scores, torch.stack([expected, expected], 1), 1e-4)
+        close(given.x, features, 1e-4)
+        close(ensemble.predict_proba(x[::3]), ensemble.predict_proba(x)[::3], 1e-4)
+    with pytest.raises(ValueError, match="16000 Hz"):
+        ensemble([{"array": clips[0], "sampling_rate": 8000}])
+
+
+@pytest.mark.filterwarnings("ignore:.*pin_memory")
+def test_the_trainer_keeps_every_row_of_a_wrapped_ensemble(transformers, library, tmp_path):
+    pytest.importorskip("accelerate")
+    models, tokenizers, texts, labels = library
+    tokenizer = tokenizers["words"]
+    rows = [dict(tokenizer(text), labels=int(y)) for text, y in zip(texts, labels, strict=True)]
+    whole = tokenizer(texts, padding=True, return_tensors="pt")
+    ensemble = SHMEnsemble(models, "auto").fit(whole, labels)
+    before = ensemble(whole)
+
+    class WithLoss(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.ensemble = ensemble
+
+        def forward(self, input_ids, attention_mask, labels):
+            logits = self.ensemble(input_ids=input_ids, attention_mask=attention_mask)
+            return {"loss": nn.functional.cross_entropy(logits, labels), "logits": logits}
+
+    def trainer(model, **options):
+        settings = transformers.TrainingArguments(
+            tmp_path,
+            num_train_epochs=1,
+            use_cpu=True,
+            label_names=["labels"],
+            remove_unused_columns=False,
+        )
+        return transformers.Trainer(
+            model, settings, processing_class=tokenizer, train_dataset=rows, **options
+        )
+
+    wrapped = trainer(WithLoss())
+    wrapped.train()
+    close(wrapped.predict(rows).predictions, ensemble(whole), 1e-6)
+    assert (ensemble(whole) - before).abs().max() > 1e-5
+    bare = trainer(
+        ensemble, compute_loss_func=lambda logits, y, **_: nn.functional.cross_entropy(logits, y)
+    )
+    with pytest.warns(UserWarning, match="drops"):
+        bare.predict(rows)
 
 
 @pytest.mark.parametrize("head", HEADS)

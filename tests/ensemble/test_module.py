@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from ensemble.pools import HEADS, Pair, head_of, normal, points
@@ -118,6 +119,99 @@ def test_vmap_and_gradients_of_the_input(head, features):
     query = normal(2, 3, seed=3).requires_grad_()
     assert torch.autograd.gradcheck(ensemble, query, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(ensemble, query)
+
+
+def test_predictions_run_no_dropout_after_unfreeze(head):
+    x, labels = points()
+    ensemble = SHMEnsemble({"net": nn.Dropout(0.5)}, head_of(head)).fit(x, labels)
+    expected = ensemble(x)
+    ensemble.unfreeze("net")
+    close(ensemble.predict(x), expected.argmax(1))
+    close(ensemble.explain(x, batch_size=40).margin, expected)
+    assert ensemble.training and (ensemble(x) - expected).abs().max() > 0.1
+
+
+def test_the_fit_is_saved_without_frozen_weights(head):
+    x, labels = points()
+    ensemble = build(head, gate_features=network("cpu", 3, 2)).fit(x, labels)
+    for tuned in ([], ["a"]):
+        ensemble.unfreeze(*tuned)
+        for parameter in (each for each in ensemble.parameters() if each.requires_grad):
+            parameter.data += 0.1
+        state = ensemble.fit_state_dict()
+        assert {key.split(".")[1] for key in state if "base_models" in key} == set(tuned)
+        for route in (through_torch, through_safetensors):  # the second saves what was loaded
+            fresh = build(head, gate_features=network("cpu", 3, 2))
+            fresh.load_state_dict(route(state))
+            close(fresh(x), ensemble(x), 0)
+            state = fresh.fit_state_dict()
+
+
+def test_an_ensemble_is_a_base_model_that_loads_its_own_fit(head):
+    x, labels = points()
+    names = np.array(["c", "a", "b"])[labels]
+
+    def outer(inner):
+        return SHMEnsemble({"inner": inner, "same": lambda x: x[:, [1, 2, 0]]}, head_of(head))
+
+    inner = SHMEnsemble([nn.Identity()], head_of("auto")).fit(x, names, classes=["c", "a", "b"])
+    ensemble = outer(inner).fit(x, names, **({"classes": list("abc")} if head == "auto" else {}))
+    close(ensemble(x), outer(lambda x: inner(x)[:, [1, 2, 0]]).fit(x, names)(x), 1e-6)
+    fresh = outer(SHMEnsemble([nn.Identity()], "auto"))
+    fresh.load_state_dict(through_safetensors(ensemble.state_dict()))
+    close(fresh(x), ensemble(x), 0)
+
+
+def test_a_base_model_may_take_its_shapes_from_a_load(head):
+    class Resizing(nn.Module):
+        def __init__(self, size):
+            super().__init__()
+            self.register_buffer("scale", torch.full((size,), float(size)))
+
+        def forward(self, x):
+            return x * self.scale
+
+        def _load_from_state_dict(self, state, prefix, *rest):
+            self.scale.resize_(state[prefix + "scale"].shape)
+            super()._load_from_state_dict(state, prefix, *rest)
+
+    x, labels = points()
+    ensemble, fresh = (SHMEnsemble([nn.Sequential(Resizing(n))], head_of(head)) for n in (3, 1))
+    fresh.load_state_dict(ensemble.fit(x, labels).state_dict())
+    close(fresh(x), ensemble(x), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["compiled", "compiled in place", "exported", "program"])
+def test_compiled_and_exported_base_models(head, way):
+    x, labels = points()
+    batch = {"input": x, "spare": x.flip(0)}
+    model, original = (network("cpu", 3, 4, 3).requires_grad_(False).eval() for _ in range(2))
+    path = "m.0" if "compiled" in way else None
+    if way == "compiled":
+        model = torch.compile(model, backend="eager")
+    elif way == "compiled in place":
+        model.compile(backend="eager")
+    else:
+        model = torch.export.export(model, (x,), dynamic_shapes=[{0: torch.export.Dim("rows")}])
+        model = model.module() if way == "exported" else model
+    if path:
+        model(x)  # so that it is compiled before anything listens to it
+    ours, expected = (
+        SHMEnsemble({"m": each}, head_of(head), gate_features=path).train().fit(batch, labels)
+        for each in (model, original)
+    )
+    close(ours.eval()(batch), expected(batch))
+
+
+@pytest.mark.slow
+def test_an_ensemble_that_a_layer_gates_compiles_to_one_graph(head):
+    x, labels = points()
+    ensemble = build(head, gate_features="a.1").fit(x, labels)
+    compiled = torch.compile(ensemble, backend="eager", fullgraph=True)
+    for rows in (x, x.flip(0)):
+        close(compiled(rows), ensemble(rows))
+    close(copy.deepcopy(ensemble)(x), ensemble(x))
 
 
 def test_a_fit_under_inference_mode_can_be_trained(head):

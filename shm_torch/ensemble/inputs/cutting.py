@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .entries import TEXT
 from .forms import count_rows, is_text, leaves
+from .frames import is_frame
 
 MOST_ROWS = 1024
 MOST_OBJECTS = 128  # texts, images and the like, which a function may hand to a large model
@@ -23,7 +25,7 @@ def usual_size(x: Any, most_rows: int) -> int:
     """Rows for a batch of this x, for models that take at most so many."""
     found = leaves(x).values()
     numbers = sum(math.prod(leaf.shape[1:]) for leaf in found if hasattr(leaf, "shape"))
-    if any(isinstance(leaf, list) for leaf in found):
+    if any(isinstance(leaf, list) or _has_text(leaf) for leaf in found):
         most_rows = min(most_rows, MOST_OBJECTS)
     return max(1, min(most_rows, MOST_NUMBERS // max(1, numbers)))
 
@@ -41,12 +43,17 @@ def cuts(x: Any, rows: int, size: int) -> list[Cut]:
     """The rows of each batch. Texts go by length, so that little of a batch is padding, and the
     longest first, so that a lack of memory shows at once."""
     parts: list[Cut] = [slice(start, start + size) for start in range(0, rows, size)]
-    texts = [leaf for leaf in leaves(x).values() if is_text(leaf)]
+    texts = [leaf for leaf in leaves(x).values() if _has_text(leaf)]
     if len(parts) < 2 or not texts:
         return parts
+    texts = [each[TEXT] if is_frame(each) else each for each in texts]
     lengths = sum(np.fromiter(map(_length, each), int, rows) for each in texts)
     order = np.argsort(-lengths, kind="stable")
     return [order[part] for part in parts]
+
+
+def _has_text(leaf: Any) -> bool:
+    return TEXT in leaf.columns if is_frame(leaf) else is_text(leaf)
 
 
 def _length(row: Any) -> int:

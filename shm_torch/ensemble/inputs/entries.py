@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .forms import count_rows, is_text
+from .forms import count_rows, depth_of, is_text
 from .frames import Table
 
 TEXT, SECOND_TEXT = "text", "text_pair"  # as tokenizers name their arguments
@@ -19,8 +19,11 @@ def text_keys(x: dict[str, Any]) -> list[str]:
 
 
 def media_keys(x: dict[str, Any], usual: str) -> list[str]:
-    """The entry that holds the images or the clips."""
-    return [usual] if usual in x else _only(list(x), x, usual)
+    """The entry that holds the images or the clips, as against their names and numbers."""
+    if usual in x:
+        return [usual]
+    rich = [k for k, v in x.items() if not is_text(v) and (isinstance(v, list) or depth_of(v) > 1)]
+    return _only(rich or list(x), x, usual)
 
 
 def texts(x: Any) -> list[Any]:

@@ -91,12 +91,12 @@ class Queries:
     def _batches(self, loader: Iterable[Any], verbose: bool) -> Iterator[Any]:
         """The x of each batch, with or without labels."""
         collates = isinstance(loader, DataLoader) and loader.collate_fn is default_collate
+        by_columns = True if collates else None
         for batch in _progress(loader, verbose):
             x = batch[0] if _wraps_input(batch, self.form) else batch
-            by_columns = self.form.kind == "tuple" or (collates and self.form.texts > 0)
-            if by_columns and isinstance(x, list) and len(x) == self.form.texts:
-                x = tuple(map(list, x))  # no longer to be mistaken for as many rows
-            yield self._read(x)
+            if len(ways := _ways_to_read(x, self.form)) == 1:
+                (by_columns,) = ways  # which also tells how to read a last batch of two pairs
+            yield forms.read_input(_as_in_fit(x, self.form, by_columns), self.form, self.keys)
 
 
 @dataclass(frozen=True)
@@ -153,26 +153,34 @@ def _padded(values: Tensor, length: int, left: bool) -> Tensor:
     return torch.cat([zeros, values] if left else [values, zeros], 1)
 
 
-def _as_in_fit(x: Any, form: Form) -> Any:
-    """Pairs of texts may come as a list of pairs, or as two lists, as a DataLoader gives them."""
+def _ways_to_read(x: Any, form: Form) -> list[bool]:
+    """Pairs of texts may come as a list of pairs, or by columns, as a DataLoader gives them. This
+    lists what the shape of x allows: False for the first, True for the second."""
     if not form.texts or not isinstance(x, (tuple, list)) or forms.depth_of(x) != 2:
-        return x
+        return []
     lengths = set(map(len, x))
-    may_be_rows, may_be_columns = lengths == {form.texts}, len(x) == form.texts
-    if may_be_rows and may_be_columns:
-        may_be_rows = form.kind == "list" and not (isinstance(x, tuple) and isinstance(x[0], list))
+    return [False] * (lengths == {form.texts}) + [True] * (
+        len(x) == form.texts and len(lengths) == 1
+    )
+
+
+def _as_in_fit(x: Any, form: Form, by_columns: bool | None = None) -> Any:
+    """Pairs of texts, arranged as the fit had them. Any other x as it is."""
+    ways = _ways_to_read(x, form)
+    if len(ways) == 1:
+        (by_columns,) = ways
+    elif ways and by_columns is None:  # two pairs
+        by_columns = form.kind == "tuple" or (isinstance(x, tuple) and isinstance(x[0], list))
         if form.kind == "tuple" and isinstance(x, list) and isinstance(x[0], tuple):
             warnings.warn(
                 f"These {len(x)} tuples of texts are taken as {len(x)} inputs, as in the fit, and "
                 "not as rows. To leave no doubt, pass a tuple of lists: (firsts, seconds).",
                 stacklevel=2,
             )
-    elif not may_be_rows and not (may_be_columns and len(lengths) == 1):
-        return x
-    if may_be_rows == (form.kind == "list"):
+    if not ways or by_columns == (form.kind == "tuple"):
         return x
     turned = list(zip(*x, strict=True))
-    return turned if form.kind == "list" else tuple(map(list, turned))
+    return turned if by_columns else tuple(map(list, turned))
 
 
 def _wraps_input(batch: Any, form: Form) -> bool:

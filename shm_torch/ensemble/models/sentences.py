@@ -19,7 +19,7 @@ class SentenceEncoder(Adapter):
     def run(self, x: Any) -> Tensor:
         texts = entries.texts(x)
         if self._learns():
-            return self._forward(texts)["sentence_embedding"]
+            return self._forward(texts)["sentence_embedding"][:, : self.model.truncate_dim]
         return ordinary(self.model.encode(texts, **self._options(texts)))
 
     def reads(self, x: dict[str, Any]) -> list[str]:
