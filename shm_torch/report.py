@@ -7,7 +7,8 @@ from typing import Any
 WIDTH = 100
 NAME = "name"  # the first column: the models, then "mean" and "stack"
 MEAN, STACK = "mean", "stack"
-SHARES = ("accuracy", "share", "rows")  # columns that print in percent
+TASKS_EARN = "tasks earn"
+SHARES = ("accuracy", "share", "rows", TASKS_EARN)  # columns that print in percent
 
 
 class Report(dict[str, list[Any]]):

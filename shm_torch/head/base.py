@@ -22,8 +22,10 @@ from .evaluation import Corrections, Formula, Query
 from .facts import Facts, Form
 from .job import Advance, Job, Outcome, naming, progress
 from .rows.arrangement import Arranged, Data, arrange
-from .tasks import fitting, ids
+from .rows.folds import Split
+from .tasks import ids
 from .tasks.adapting import Adapted, adapt_corrections, read_support
+from .tasks.fitting import fit_corrections
 from .tasks.losses import loss_for
 from .tensors import State, stack_tasks
 
@@ -210,14 +212,47 @@ class Head(FittedModule):
         if groups is not None and splits is not None:
             raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
         form, whole = self._read_data(x, scores, labels, weight, groups)
-        *shape, rows, count, _ = whole.scores.shape
+        *shape, rows, _, _ = whole.scores.shape
         given = None if splits is None else arguments.as_splits(splits, whole.scores, rows)
         known = None if tasks is None else ids.learn(tasks, whole.weight)
         parts = {index: self._task(whole, index, form) for index in product(*map(range, shape))}
+        job = self._plan(form, whole, models, given)
 
-        sources = arguments.as_sources(
-            arguments.numbered(count) if models is None else models, count
-        )
+        with (
+            torch.autocast(whole.scores.device.type, enabled=False),
+            progress(len(parts), verbose) as advance,
+        ):
+            found = [self._search_part(*part, job, advance) for part in parts.items()]
+            outcomes, held_out = map(list, zip(*found, strict=True))
+            facts = job.facts._replace(tables=[each.table for each in outcomes])
+            tensors = stack_tasks([each.tensors for each in outcomes], shape)
+            reports = [each.report for each in outcomes]
+            if known is not None:
+                query = Query(self._formula(tensors, facts), facts, whole.x, whole.scores)
+                corrected = fit_corrections(query, parts, held_out, known, job)
+                tensors |= stack_tasks([each.tensors for each in corrected], shape)
+                facts = facts._replace(task_names=known.ids.names)
+                tensors |= known.ids.tensors()
+                reports = [each.add_to(r) for each, r in zip(corrected, reports, strict=True)]
+                held_out = [each.held_out for each in corrected]
+
+        # First, since the caller may have made warnings errors.
+        for doubt in dict.fromkeys(doubt for each in outcomes for doubt in each.doubts):
+            warnings.warn(doubt, stacklevel=4)
+        facts = facts._replace(reports=[each.to_json() for each in reports])
+        self._store_fit(tensors, facts._asdict())
+        return torch.stack(held_out).reshape(*shape, rows, -1)
+
+    def _plan(
+        self,
+        form: Form,
+        whole: Data,
+        models: Sequence[str | Source] | None,
+        splits: list[Split] | None,
+    ) -> Job:
+        """Check the rows' values, and settle what is known before the search."""
+        *shape, _, count, _ = whole.scores.shape
+        sources = arguments.as_sources(arguments.numbered(count) if models is None else models, count)
         names = [str(z) if models is None else repr(each.name) for z, each in enumerate(sources)]
         present = whole.take_present()
         arguments.check_x(present.x)
@@ -225,53 +260,17 @@ class Head(FittedModule):
         named = None if models is None else [each.name for each in sources]
         facts = Facts(form, kinds, names, shape, [], named, [])
         self._check_scores(present.scores, facts)
+        return Job(facts, sources, self._grid(), int(self.random_state), int(self.cv), splits)
 
-        job, outcomes, held_out = Job(facts, sources, self._grid(), int(self.random_state)), [], []
-        with (
-            torch.autocast(whole.scores.device.type, enabled=False),
-            progress(len(parts), verbose) as advance,
-        ):
-            for index, data in parts.items():
-                with naming(index):
-                    arranged = arrange(data, int(self.cv), given, job.seed)
-                    outcomes.append(self._search(arranged, job, advance))
-                held_out.append(
-                    outcomes[-1].held_out.of_rows(arranged.stand_in, form.width, whole.scores.dtype)
-                )
-            tensors = stack_tasks([each.tensors for each in outcomes], shape)
-            reports = [each.report for each in outcomes]
-            if known is not None:
-                query = Query(self._formula(tensors, facts), facts, whole.x, whole.scores)
-                plan = fitting.Plan(loss_for(form), len(known.ids), int(self.cv), given, job.seed)
-                terms, rare = query.terms(), query.formula.rare
-                corrected = [
-                    fitting.fit_corrections(
-                        data,
-                        known.place[index],
-                        terms.at(index),
-                        values,
-                        None if rare is None else rare[index],
-                        plan,
-                    )
-                    for (index, data), values in zip(parts.items(), held_out, strict=True)
-                ]
-                tensors |= (
-                    stack_tasks([each.tensors for each in corrected], shape) | known.ids.tensors()
-                )
-                facts = facts._replace(task_names=known.ids.names)
-                reports = [
-                    report.with_notes(each.note)
-                    for report, each in zip(reports, corrected, strict=True)
-                ]
-                held_out = [each.held_out for each in corrected]
-
-        # First, since the caller may have made warnings errors.
-        for doubt in dict.fromkeys(doubt for each in outcomes for doubt in each.doubts):
-            warnings.warn(doubt, stacklevel=4)
-        tables = [each.table for each in outcomes]
-        facts = facts._replace(tables=tables, reports=[each.to_json() for each in reports])
-        self._store_fit(tensors, facts._asdict())
-        return torch.stack(held_out).reshape(*shape, rows, -1)
+    def _search_part(
+        self, index: tuple[int, ...], data: Data, job: Job, advance: Advance
+    ) -> tuple[Outcome, Tensor]:
+        """The search at one index of the leading dimensions, and its rows' held-out values."""
+        with naming(index):
+            arranged = arrange(data, job.folds, job.splits, job.seed)
+            outcome = self._search(arranged, job, advance)
+        width, dtype = job.facts.form.width, data.scores.dtype
+        return outcome, outcome.held_out.of_rows(arranged.stand_in, width, dtype)
 
     def _read_data(
         self, x: Any, scores: Any, labels: Any, weight: Any, groups: Any

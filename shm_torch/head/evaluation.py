@@ -14,7 +14,7 @@ from .facts import Facts
 from .gates.features import Gates
 from .tasks.terms import Terms
 
-BLOCK_ENTRIES = 2**21  # about the largest temporary of a prediction
+BLOCK_ENTRIES = 2**20  # about the largest temporary of a prediction
 
 
 class Formula(Protocol):

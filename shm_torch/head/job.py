@@ -13,6 +13,7 @@ from ..report import Report
 from .arguments import Source
 from .candidates import Grid
 from .facts import Facts, Table
+from .rows.folds import Split
 
 Advance = Callable[[float], Any]  # is told each share of one search that is done
 
@@ -23,6 +24,8 @@ class Job:
     sources: list[Source]
     grid: Grid
     seed: int
+    folds: int
+    splits: list[Split] | None  # of the caller's rows
 
 
 class HeldOut(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..gates.features import Features, bumps
+from ..gates.features import Features, weighed_bumps
 
 MAX_CROSSED_CLASSES, MAX_CROSSED_OUTPUTS = 30, 512
 
@@ -55,9 +55,10 @@ class Planes:
         inputs, crossed = [features.gates[..., :1]], count_crossed(outputs)
         if crossed:
             inputs.append(outputs.views[..., 0].flatten(-2).double())
-        if features.distances is not None and self.w0.shape[-2] > 1 + crossed:
-            inputs.append(bumps(features.distances))
-        return torch.cat(inputs, -1) @ self.w0
+        offsets = torch.cat(inputs, -1) @ self.w0[..., : 1 + crossed, :]
+        if features.distances is None or self.w0.shape[-2] == 1 + crossed:
+            return offsets
+        return offsets + weighed_bumps(features.distances, self.w0[..., 1 + crossed :, :])
 
 
 def weighted_sum(parts: Sequence[Planes], shares: Sequence[float], classes: int) -> Planes:

@@ -126,7 +126,7 @@ class Gates:
             if self.landmarks is not None:
                 distances = squared_distances(z, self.landmarks)
             if distances is not None and self.rbf is not None:
-                columns.append(self.rbf(distances.neg().exp()))
+                columns.append(self.rbf(distances.neg().exp_()))
             if distances is not None and self.reach is not None:
                 trust = self.reach(x, distances)
         return Features(torch.cat(columns, -1), distances, trust)
@@ -159,6 +159,13 @@ class Gates:
 def bumps(distances: Tensor) -> Tensor:
     """(..., N, L * widths), landmark by landmark."""
     return torch.stack([-sharpness * distances for sharpness in SHARPNESS], -1).flatten(-2).exp()
+
+
+def weighed_bumps(distances: Tensor, weights: Tensor) -> Tensor:
+    """`bumps(distances) @ weights`, width by width, which spares most of the memory traffic."""
+    by_width = weights.unflatten(-2, (-1, len(SHARPNESS))).movedim(-2, 0).contiguous()
+    parts = [(distances * -s).exp_() @ by_width[i] for i, s in enumerate(SHARPNESS)]
+    return sum(parts[1:], parts[0])
 
 
 def squared_distances(z: Tensor, landmarks: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..gates.features import Features, Gates, bumps
+from ..gates.features import Features, Gates, weighed_bumps
 from ..gates.reach import beyond_range
+from ..tasks import terms as tasks
 from ..tensors import State, flatten, restore
 from .units import Units
 
@@ -100,7 +101,7 @@ class Planes:
         correction = (self.slopes(inputs) * inputs.terms).sum(-1) + self.w0[..., :1, :]
         if inputs.features.distances is None or self.w0.shape[-2] == 1:
             return correction
-        return correction + bumps(inputs.features.distances) @ self.w0[..., 1:, :]
+        return correction + weighed_bumps(inputs.features.distances, self.w0[..., 1:, :])
 
 
 @dataclass(frozen=True)
@@ -132,10 +133,24 @@ class Stack:
         """(..., N, K)"""
         return self.units.undo(self.standard_values(self.read(x, scores)))
 
-    def parts(self, x: Tensor | None, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    @property
+    def rare(self) -> None:
+        return None
+
+    def task_terms(self, x: Tensor | None, scores: Tensor) -> tasks.Terms:
+        """A task weighs the same terms as the planes, and only as far as they are trusted."""
+        inputs = self.read(x, scores)
+        values = self.units.undo(self.standard_values(inputs))
+        outputs = inputs.terms * self.terms.gain * inputs.trust[..., None]
+        directions = tasks.directions(self.gates, inputs.features, values.shape[-1])
+        return tasks.Terms(values, outputs, directions, self.error.expand_as(values))
+
+    def parts(
+        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The weights (..., N, K, Z) of the predictions, their contributions, and the offset."""
         inputs = self.read(x, scores)
-        weights = self.weights(inputs)
+        weights = self.weights(inputs, slopes)
         contributions = weights * scores.double().mT
         offset = self.units.undo(self.standard_values(inputs)) - contributions.sum(-1)
         return weights, contributions, offset
@@ -147,9 +162,13 @@ class Stack:
     def standard_values(self, inputs: Inputs) -> Tensor:
         return inputs.plain + inputs.trust * self.planes(inputs)
 
-    def weights(self, inputs: Inputs) -> Tensor:
-        """(..., N, K, Z)"""
-        slopes = self.planes.slopes(inputs) * inputs.trust[..., None]
+    def weights(self, inputs: Inputs, of_task: Tensor | None = None) -> Tensor:
+        """(..., N, K, Z), with a task's slopes (..., N, Z + 1) if it has any."""
+        slopes = self.planes.slopes(inputs)
+        if of_task is not None:
+            unit = (self.error / self.units.scale)[..., None]
+            slopes = slopes + of_task[..., None, :] * self.terms.gain * unit
+        slopes = slopes * inputs.trust[..., None]
         of_distances, of_plain = slopes[..., :-1], slopes[..., -1:]
         kept = 1 + of_plain - of_distances.sum(-1, keepdim=True)
         return of_distances + kept * self.plain.weights

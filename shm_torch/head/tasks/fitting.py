@@ -1,119 +1,124 @@
 """After the shared search: tune the spreads, and fit every known task's correction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..rows import folds as folding
+from ...report import STACK, TASKS_EARN, Report
+from ..evaluation import Query
+from ..job import Job
 from ..rows.arrangement import Data
 from ..rows.copies import find_copies
-from ..rows.folds import Folds, Split
+from ..rows.folds import Folds, from_splits
 from .batch import Chunks
 from .folds import divide_tasks, inside_tasks
-from .losses import Loss, Softmax
+from .ids import Numbered
+from .losses import Loss, Softmax, loss_for
 from .solver import solve
-from .terms import Terms
+from .terms import Spreads, Terms
 from .tuning import NONE, Rows, Tuned, tune
 
 RULED_OUT = -1e4  # as a logit
-PARTS = ("intercepts", "weights of the models", "slopes in x")
-
-
-class Plan(NamedTuple):
-    """What the corrections of a fit are to follow."""
-
-    loss: Loss
-    tasks: int  # known ids
-    folds: int
-    splits: Sequence[Split] | None
-    seed: int
+PARTS = Spreads("intercepts", "the models' weights", "slopes in x")
 
 
 class Corrected(NamedTuple):
     tensors: dict[str, Tensor]
     held_out: Tensor  # (N, K): with corrections from each task's other rows, or NaN
-    note: str  # for the report
+    gain: float
+    note: str
+
+    def add_to(self, report: Report) -> Report:
+        return report.with_column(TASKS_EARN, {STACK: self.gain}).with_notes(self.note)
+
+
+class Shared(NamedTuple):
+    """What the shared planes make of the caller's rows."""
+
+    terms: Terms
+    held_out: Tensor  # (N, K), or NaN
+    rare: Tensor | None  # (K,)
 
 
 def fit_corrections(
-    data: Data, task: Tensor, terms: Terms, held_out: Tensor, rare: Tensor | None, plan: Plan
-) -> Corrected:
-    """From the caller's rows, their tasks (N,), and the shared head's held-out values (N, K)."""
-    present = data.weight.nonzero()[:, 0]
-    given = None if plan.splits is None else _given_folds(data, plan).take(present)
+    query: Query,
+    parts: Mapping[tuple[int, ...], Data],
+    held_out: Sequence[Tensor],
+    tasks: Numbered,
+    job: Job,
+) -> list[Corrected]:
+    """For each index of the leading dimensions, which is a fit of its own."""
+    terms, rare, results = query.terms(), query.formula.rare, []
+    for (index, data), values in zip(parts.items(), held_out, strict=True):
+        shared = Shared(terms.at(index), values, None if rare is None else rare[index])
+        results.append(_correct(data, shared, tasks.place[index], len(tasks.ids), job))
+    return results
+
+
+def _correct(data: Data, shared: Shared, task: Tensor, count: int, job: Job) -> Corrected:
+    loss, present = loss_for(job.facts.form), data.weight.nonzero()[:, 0]
+    given = None if job.splits is None else from_splits(job.splits, data.weight, job.folds)
+    terms = shared.terms if len(present) == len(task) else shared.terms.at(present)
     data, task = data.take(present), task[present]
-    terms = terms if len(present) == len(held_out) else terms.at(present)
-    fair = _fair_values(held_out[present], terms.shared, rare)
-    original = _originals(data)
-    if given is not None and divide_tasks(given, task):
-        folds = given
-    else:
-        folds = inside_tasks(task, data.strata, original, data.groups, plan.folds, plan.seed)
-    distinct = (task * len(task) + original).unique().numel()
-    weight = (data.weight * (distinct / data.weight.sum())).to(fair.dtype)
+    folds, weight = _arrange(data, task, None if given is None else given.take(present), job)
 
-    def posed(shared: Tensor) -> Rows:
-        rows = Rows(*terms._replace(shared=shared).posed(data.labels), weight, task)
-        return rows if rare is None or not rare.any() else _without(rare, rows, plan.loss)
+    def rows_on(values: Tensor) -> Rows:
+        posed = terms._replace(shared=values).posed(data.labels)
+        return _without_rare(Rows(*posed, weight.to(values.dtype), task), shared.rare, loss)
 
-    tuned = tune(posed(fair), folds, plan.loss, plan.seed)
-    spreads = NONE if tuned is None else tuned.spreads
+    # The planes' errors on rows that they trained on would understate what is left to correct.
+    fair = shared.held_out[present].to(terms.shared.dtype)
+    untested = fair.isnan() if shared.rare is None else fair.isnan() | shared.rare
+    fair = terms.shared.where(untested, fair)
+    tuned = tune(rows_on(fair), folds, loss, job.seed)
+
+    spreads, held_out = NONE if tuned is None else tuned.spreads, shared.held_out
     spread = spreads.of_coefficients(terms, spreads.directions > 0)
-    coefficients = spread.new_zeros(plan.tasks + 1, len(spread))  # the last, for unknown ids
+    coefficients = weight.new_zeros(count + 1, len(spread))  # the last is for unknown ids
     if tuned is not None and spreads != NONE:
         # The final planes may have learnt some of a task's level, which must not count twice.
-        learnt = _task_means(terms.shared - fair, weight, task, plan.tasks)
-        rows = posed(fair + learnt[task])
-        batch = Chunks.of(task, plan.tasks).batch(rows.terms, rows.targets, rows.weight[:, None])
-        coefficients[:-1] = solve(batch, plan.loss, spread)[:, 0]
+        rows = rows_on(fair + _task_means(terms.shared - fair, weight, task, count))
+        batch = Chunks.of(task, count).batch(rows.terms, rows.targets, rows.weight[:, None])
+        coefficients[:-1] = solve(batch, loss, spread)[:, 0]
+
         moves = tuned.moves if terms.unit is None else tuned.moves * terms.unit[tuned.rows]
-        tested, moves = present[tuned.rows], moves.to(held_out.dtype)
-        held_out = held_out + torch.full_like(held_out, torch.nan).index_copy_(0, tested, moves)
+        unknown = torch.full_like(held_out, torch.nan)
+        held_out = held_out + unknown.index_copy_(0, present[tuned.rows], moves.to(held_out.dtype))
 
-    for_new_tasks = plan.loss.usual if tuned is None else spreads
-    tensors = {
-        "task_coefficients": coefficients.double(),
-        "task_spreads": data.weight.new_tensor(for_new_tasks),
-    }
-    return Corrected(tensors, held_out, _note(task, tuned, plan.loss))
+    for_new_tasks = weight.new_tensor(loss.usual if tuned is None else spreads)
+    tensors = {"task_coefficients": coefficients, "task_spreads": for_new_tasks}
+    gain = 0.0 if tuned is None else tuned.gain
+    return Corrected(tensors, held_out, gain, _note(task, tuned, loss))
 
 
-def _given_folds(data: Data, plan: Plan) -> Folds:
-    return folding.from_splits(plan.splits or [], data.weight, plan.folds)
-
-
-def _fair_values(held_out: Tensor, final: Tensor, rare: Tensor | None) -> Tensor:
-    """The held-out values, and where there are none, the final planes' own."""
-    return final.where(
-        held_out.isnan() if rare is None else held_out.isnan() | rare, held_out.to(final.dtype)
-    )
-
-
-def _originals(data: Data) -> Tensor:
-    """For each row, the first of which it is a copy."""
+def _arrange(data: Data, task: Tensor, given: Folds | None, job: Job) -> tuple[Folds, Tensor]:
+    """The folds, and weights under which a distinct row counts 1 on average."""
     original = find_copies(data.scores.flatten(1) if data.x is None else data.x, data.labels)
-    return (
-        torch.arange(len(data.weight), device=data.weight.device) if original is None else original
-    )
+    if original is None:
+        original = torch.arange(len(task), device=task.device)
+    weight = data.weight * (len((task * len(task) + original).unique()) / data.weight.sum())
+    if given is not None and divide_tasks(given, task):
+        return given, weight
+    return inside_tasks(task, data.strata, original, data.groups, job.folds, job.seed), weight
 
 
-def _without(rare: Tensor, rows: Rows, loss: Loss) -> Rows:
+def _without_rare(rows: Rows, rare: Tensor | None, loss: Loss) -> Rows:
     """As in the shared planes, a rare class gets no coefficients of its own."""
-    terms, weight = (
-        rows.terms._replace(shared=rows.terms.shared.masked_fill(rare, RULED_OUT)),
-        rows.weight,
-    )
+    if rare is None or not rare.any():
+        return rows
+    terms = rows.terms._replace(shared=rows.terms.shared.masked_fill(rare, RULED_OUT))
     targets = rows.targets * ~rare
-    if isinstance(loss, Softmax):
-        weight = weight * targets.sum(1)
+    weight = rows.weight * targets.sum(1) if isinstance(loss, Softmax) else rows.weight
     return Rows(terms, targets, weight, rows.task)
 
 
 def _task_means(values: Tensor, weight: Tensor, task: Tensor, count: int) -> Tensor:
-    sums = values.new_zeros(count, values.shape[1]).index_add_(0, task, values * weight[:, None])
-    return sums / weight.new_zeros(count).index_add_(0, task, weight).clamp_min(1e-30)[:, None]
+    """For each row, the mean of its task's values (N, K)."""
+    share = weight / weight.new_zeros(count).index_add_(0, task, weight)[task]
+    weighed = values * share[:, None].to(values.dtype)
+    return values.new_zeros(count, values.shape[1]).index_add_(0, task, weighed)[task]
 
 
 def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
@@ -125,9 +130,9 @@ def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
         return f"{start} Too few have rows to spare for a test, so all get the shared planes."
     if tuned.spreads == NONE:
         return f"{start} They earn nothing clear on held-out rows, so all get the shared planes."
-    differing = zip(PARTS, tuned.spreads, strict=True)
-    parts = ", ".join(f"{part} ({spread:.2g})" for part, spread in differing if spread)
+    spreads = zip(PARTS, tuned.spreads, strict=True)
+    parts = ", ".join(f"{part} by {spread:.2g}" for part, spread in spreads if spread)
     return (
-        f"{start} Their corrections cut the held-out {loss.name} by {tuned.gain:.1%}. They differ, "
-        f"by these deviations, in: {parts}."
+        f"{start} Their corrections take {tuned.gain:.1%} off the stack's held-out {loss.name}. "
+        f"They may differ in {parts}."
     )

@@ -31,8 +31,7 @@ def as_task_ids(tasks: Any, name: str = "tasks", *, allow_none: bool = False) ->
         if tasks.is_floating_point() or tasks.is_complex():
             raise _not_ids(name, tasks.dtype)
         return tasks.long()
-    # From a plain list NumPy would turn a stray number or NaN into text.
-    values = np.asarray(tasks, dtype=None if hasattr(tasks, "dtype") else object)
+    values = _as_array(tasks)
     if values.dtype.kind in "iub":
         return torch.from_numpy(values.astype(np.int64))
     if values.dtype.kind in "mM":  # as objects, these may be integers
@@ -97,9 +96,18 @@ class Numbered(NamedTuple):
 
 def learn(tasks: Any, weight: Tensor) -> Numbered:
     """The ids of a fit, whose rows have weights (..., N)."""
+    if not isinstance(tasks, Tensor) and (absent := (weight == 0).cpu().numpy()).any():
+        values = _as_array(tasks)
+        if values.shape == absent.shape:  # a row of weight 0 may hold anything
+            tasks = np.where(absent, values.reshape(-1)[absent.argmin(), None], values)
     ids = as_task_ids(tasks)
     known, place = _number(ids.to(weight.device) if isinstance(ids, Tensor) else ids)
     return Numbered(known, _for_rows(place.to(weight.device), weight.shape))
+
+
+def _as_array(tasks: Any) -> np.ndarray:
+    """From a plain list NumPy would turn a stray number or NaN into text."""
+    return np.asarray(tasks, dtype=None if hasattr(tasks, "dtype") else object)
 
 
 def _number(ids: Ids) -> Numbered:

@@ -24,7 +24,7 @@ EXACT_DERIVATIVES = 2  # up to this order
 
 
 def minimise(
-    batch: Batch, loss: Loss, spread: Tensor, tolerance: float, most_steps: int = MAX_STEPS
+    batch: Batch, loss: Loss, spread: Tensor, tolerance: float, most_steps: int
 ) -> tuple[Tensor, Tensor, bool]:
     """u (T, P, D), the values (C, P, K, L) there, and whether each problem is within about
     `tolerance` posterior standard deviations of its minimum. Nothing here is differentiable."""
@@ -62,7 +62,7 @@ def solve(batch: Batch, loss: Loss, spread: Tensor) -> Tensor:
     batch = batch.reading(spread)
     rows = [batch.shared, batch.outputs, batch.directions, batch.targets, batch.weight]
     fixed = Batch(*(part.detach() for part in rows), *batch[len(rows) :])  # type: ignore[arg-type]
-    u, values, converged = minimise(fixed, loss, spread, _tolerance(spread))
+    u, values, converged = minimise(fixed, loss, spread, _tolerance(spread), MAX_STEPS)
     if not converged:
         warnings.warn(
             "A task's correction did not converge, so it may be inaccurate. The usual cause is a "

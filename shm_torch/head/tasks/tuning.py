@@ -20,6 +20,7 @@ FINENESS = 4  # between two of them, a spread is chosen in so many steps
 # second, so ids that mean nothing leave the shared head as it is.
 LIKELY, CLEAR = 1.0, 2.0
 ENTRIES, LEAST_ROWS = 2**17, 1000  # rows times classes that are enough to tune three numbers
+WILDEST = 50.0  # a number further from the shared planes would drown the others' loss
 TOLERANCE, MOST_STEPS = 0.2, 15  # a rough minimum ranks the spreads as well as an exact one
 
 
@@ -75,7 +76,8 @@ class _Judge:
         present, task = rows.task[chosen].unique(return_inverse=True)
         chunks, weight = Chunks.of(task, len(present)), rows.weight[chosen].float()
         trained = folds.train.mT * weight[:, None]
-        self.batch = chunks.batch(self.terms, rows.targets[chosen].float(), trained)
+        targets = rows.targets[chosen].clamp(-WILDEST, WILDEST).float()
+        self.batch = chunks.batch(self.terms, targets, trained)
         tested = folds.test.mT[chunks.rows] & chunks.real[..., None]
         self.chunk, self.place, self.fold = tested.nonzero().unbind(1)
         self.tested_rows = chunks.rows[self.chunk, self.place]
@@ -87,7 +89,8 @@ class _Judge:
             values = self.batch.shared[self.chunk, 0, :, self.place]
         else:
             spread = spreads.of_coefficients(self.terms, spreads.directions > 0)
-            _, found, _ = minimise(self.batch, self.loss, spread, TOLERANCE, MOST_STEPS)
+            _, found, _ = minimise(self.batch, self.loss, spread, WILDEST = 50.0  # a number further from the shared planes would drown the others' loss
+TOLERANCE, MOST_STEPS)
             values = found[self.chunk, self.fold, :, self.place]
         losses = (self.loss.of(values.mT, self.targets)[0] * self.weight).double()
         return Trial(spreads, losses, float(losses.sum()), values)
