@@ -252,7 +252,9 @@ class Head(FittedModule):
     ) -> Job:
         """Check the rows' values, and settle what is known before the search."""
         *shape, _, count, _ = whole.scores.shape
-        sources = arguments.as_sources(arguments.numbered(count) if models is None else models, count)
+        sources = arguments.as_sources(
+            arguments.numbered(count) if models is None else models, count
+        )
         names = [str(z) if models is None else repr(each.name) for z, each in enumerate(sources)]
         present = whole.take_present()
         arguments.check_x(present.x)

@@ -10,7 +10,8 @@ from helpers import ROOT
 from sklearn.linear_model import LogisticRegression, Ridge
 from torch.autograd import gradcheck, gradgradcheck
 
-from shm_torch import ConvergenceWarning, NotFittedError, SHMHead, pad_tasks
+from shm_torch import ConvergenceWarning, SHMHead, pad_tasks
+from shm_torch.errors import NotFittedError
 from shm_torch.head.tasks.batch import Chunks
 from shm_torch.head.tasks.losses import Sigmoid, Softmax, Squared
 from shm_torch.head.tasks.solver import solve

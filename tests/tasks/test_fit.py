@@ -232,7 +232,9 @@ def test_rows_may_have_leading_dimensions_and_come_in_blocks(fitted, monkeypatch
     expected, batch = head(*rows[:2], rows.tasks), rows.stacked(30)
     monkeypatch.setattr("shm_torch.head.evaluation.BLOCK_ENTRIES", 5000)
     torch.testing.assert_close(head(*batch[:2], batch.tasks).flatten(0, 1), expected)
-    torch.testing.assert_close(head.explain(*batch[:2], tasks=batch.tasks).margin[1], expected[20:40])
+    torch.testing.assert_close(
+        head.explain(*batch[:2], tasks=batch.tasks).margin[1], expected[20:40]
+    )
 
 
 def test_held_out_values_are_about_as_good_as_those_of_new_rows(device):

@@ -133,6 +133,10 @@ def test_export_and_onnx_with_integer_ids(kind):
 
     inputs = x, scores, ids + torch.arange(300) % 2  # every other id is unknown
     expected = head(*inputs).detach()
-    feed = {each.name: part.numpy() for each, part in zip(session.get_inputs(), inputs, strict=True)}
+    feed = {
+        each.name: part.numpy() for each, part in zip(session.get_inputs(), inputs, strict=True)
+    }
     torch.testing.assert_close(program.module()(*inputs), expected)
-    torch.testing.assert_close(torch.tensor(session.run(None, feed)[0]), expected, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(
+        torch.tensor(session.run(None, feed)[0]), expected, atol=1e-4, rtol=1e-4
+    )

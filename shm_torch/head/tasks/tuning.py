@@ -89,8 +89,7 @@ class _Judge:
             values = self.batch.shared[self.chunk, 0, :, self.place]
         else:
             spread = spreads.of_coefficients(self.terms, spreads.directions > 0)
-            _, found, _ = minimise(self.batch, self.loss, spread, WILDEST = 50.0  # a number further from the shared planes would drown the others' loss
-TOLERANCE, MOST_STEPS)
+            _, found, _ = minimise(self.batch, self.loss, spread, TOLERANCE, MOST_STEPS)
             values = found[self.chunk, self.fold, :, self.place]
         losses = (self.loss.of(values.mT, self.targets)[0] * self.weight).double()
         return Trial(spreads, losses, float(losses.sum()), values)
