@@ -24,7 +24,7 @@ def earned(head):
 def test_tasks_earn_what_the_report_says(fitted, device, kind):
     head, _ = fitted(kind)
     gain = 1 - ratio(kind, head, clients(kind, [200] * 30, draw=1, device=device))
-    assert gain > 0.07 and earned(head) == pytest.approx(gain, abs=0.07)
+    assert gain > 0.05 and earned(head) == pytest.approx(gain, abs=0.07)
     assert "Tasks: 30, of 20 rows" in head.report().notes[-1]
 
 

@@ -13,7 +13,7 @@ from ..rows.arrangement import Data
 from ..rows.copies import find_copies
 from ..rows.folds import Folds, from_splits
 from .batch import Chunks
-from .folds import divide_tasks, inside_tasks
+from .folds import folds_divide_tasks, groups_divide_tasks, inside_tasks, related_rows
 from .ids import Numbered
 from .losses import Loss, Softmax, loss_for
 from .solver import solve
@@ -31,6 +31,7 @@ class Corrected(NamedTuple):
     note: str
 
     def add_to(self, report: Report) -> Report:
+        report = report or Report({"name": [STACK]})
         return report.with_column(TASKS_EARN, {STACK: self.gain}).with_notes(self.note)
 
 
@@ -62,7 +63,7 @@ def _correct(data: Data, shared: Shared, task: Tensor, count: int, job: Job) -> 
     given = None if job.splits is None else from_splits(job.splits, data.weight, job.folds)
     terms = shared.terms if len(present) == len(task) else shared.terms.at(present)
     data, task = data.take(present), task[present]
-    folds, weight = _arrange(data, task, None if given is None else given.take(present), job)
+    folds, weight, kin = _arrange(data, task, None if given is None else given.take(present), job)
 
     def rows_on(values: Tensor) -> Rows:
         posed = terms._replace(shared=values).posed(data.labels)
@@ -72,7 +73,7 @@ def _correct(data: Data, shared: Shared, task: Tensor, count: int, job: Job) -> 
     fair = shared.held_out[present].to(terms.shared.dtype)
     untested = fair.isnan() if shared.rare is None else fair.isnan() | shared.rare
     fair = terms.shared.where(untested, fair)
-    tuned = tune(rows_on(fair), folds, loss, job.seed)
+    tuned = tune(rows_on(fair), folds, kin, loss, job.seed)
 
     spreads, held_out = NONE if tuned is None else tuned.spreads, shared.held_out
     spread = spreads.of_coefficients(terms, spreads.directions > 0)
@@ -93,15 +94,21 @@ def _correct(data: Data, shared: Shared, task: Tensor, count: int, job: Job) -> 
     return Corrected(tensors, held_out, gain, _note(task, tuned, loss))
 
 
-def _arrange(data: Data, task: Tensor, given: Folds | None, job: Job) -> tuple[Folds, Tensor]:
-    """The folds, and weights under which a distinct row counts 1 on average."""
+def _arrange(
+    data: Data, task: Tensor, given: Folds | None, job: Job
+) -> tuple[Folds, Tensor, Tensor]:
+    """The folds, weights under which a distinct row counts 1 on average, and the sets of related
+    rows. Groups or splits that hold whole tasks could not test a correction, and are set aside."""
     original = find_copies(data.scores.flatten(1) if data.x is None else data.x, data.labels)
-    if original is None:
-        original = torch.arange(len(task), device=task.device)
-    weight = data.weight * (len((task * len(task) + original).unique()) / data.weight.sum())
-    if given is not None and divide_tasks(given, task):
-        return given, weight
-    return inside_tasks(task, data.strata, original, data.groups, job.folds, job.seed), weight
+    rows = torch.arange(len(task), device=task.device)
+    kin = rows if original is None else related_rows(task, original)
+    weight = data.weight * ((kin.max() + 1) / data.weight.sum())
+    if given is not None and folds_divide_tasks(given, task):
+        return given, weight, kin
+    if data.groups is not None:
+        grouped = related_rows(task, data.groups)
+        kin = grouped if groups_divide_tasks(grouped, task) else kin
+    return inside_tasks(task, data.strata, kin, job.folds, job.seed), weight, kin
 
 
 def _without_rare(rows: Rows, rare: Tensor | None, loss: Loss) -> Rows:

@@ -18,7 +18,7 @@ LEAST, STEP, RUNGS = 0.15, 2.5, 6  # the spreads that are tried, for as long as 
 FINENESS = 4  # between two of them, a spread is chosen in so many steps
 # In standard errors, the gain that a part needs, and that all need together. Luck seldom gives the
 # second, so ids that mean nothing leave the shared head as it is.
-LIKELY, CLEAR = 1.0, 2.0
+LIKELY, CLEAR = 1.0, 2.5
 ENTRIES, LEAST_ROWS = 2**17, 1000  # rows times classes that are enough to tune three numbers
 WILDEST = 50.0  # a number further from the shared planes would drown the others' loss
 TOLERANCE, MOST_STEPS = 0.2, 15  # a rough minimum ranks the spreads as well as an exact one
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 class Trial(NamedTuple):
     spreads: Spreads
-    losses: Tensor  # each tested row's, times its weight
+    losses: Tensor  # of each set of related rows, which are one piece of evidence
     total: float
     values: Tensor  # (rows, K)
 
@@ -51,12 +51,13 @@ class Tuned(NamedTuple):
     gain: float  # the share of their loss that these save
 
 
-def tune(rows: Rows, folds: Folds, loss: Loss, seed: int) -> Tuned | None:
-    """None if fewer than two tasks have rows both to learn from and to test on."""
+def tune(rows: Rows, folds: Folds, kin: Tensor, loss: Loss, seed: int) -> Tuned | None:
+    """`kin` numbers the sets of related rows. None if fewer than two tasks have rows both to
+    learn from and to test on."""
     chosen = _sample(rows, folds, seed)
     if chosen is None:
         return None
-    judge = _Judge(rows, chosen, folds.take(chosen), loss)
+    judge = _Judge(rows, chosen, folds.take(chosen), kin, loss)
     best = shared = judge(NONE)
     for part in Spreads._fields:
         if part != "directions" or rows.terms.directions.shape[-1] > 1:
@@ -70,7 +71,7 @@ def tune(rows: Rows, folds: Folds, loss: Loss, seed: int) -> Tuned | None:
 class _Judge:
     """Cross-validates spreads. All tasks' folds are one batch."""
 
-    def __init__(self, rows: Rows, chosen: Tensor, folds: Folds, loss: Loss) -> None:
+    def __init__(self, rows: Rows, chosen: Tensor, folds: Folds, kin: Tensor, loss: Loss) -> None:
         self.loss = loss
         self.terms = Terms(*(part[chosen].float() for part in rows.terms[:3]))
         present, task = rows.task[chosen].unique(return_inverse=True)
@@ -82,6 +83,7 @@ class _Judge:
         self.chunk, self.place, self.fold = tested.nonzero().unbind(1)
         self.tested_rows = chunks.rows[self.chunk, self.place]
         self.weight = weight[self.tested_rows]
+        self.sets, self.kin = kin[chosen[self.tested_rows]].unique(return_inverse=True)
         self.targets = self.batch.targets[self.chunk, 0, :, self.place].mT
 
     def __call__(self, spreads: Spreads) -> Trial:
@@ -92,6 +94,7 @@ class _Judge:
             _, found, _ = minimise(self.batch, self.loss, spread, TOLERANCE, MOST_STEPS)
             values = found[self.chunk, self.fold, :, self.place]
         losses = (self.loss.of(values.mT, self.targets)[0] * self.weight).double()
+        losses = losses.new_zeros(len(self.sets)).index_add_(0, self.kin, losses)
         return Trial(spreads, losses, float(losses.sum()), values)
 
     def moves(self, trial: Trial) -> Tensor:
