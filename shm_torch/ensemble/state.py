@@ -32,7 +32,7 @@ def check_module(module: nn.Module, saved: Mapping[str, Any], prefix: str) -> No
 
 
 def _loads_its_own_way(module: nn.Module) -> bool:
-    method = type(module)._load_from_state_dict
-    if method.__module__.startswith("torch.nn.modules."):  # these only rename or fill in
+    owner = next(kind for kind in type(module).__mro__ if "_load_from_state_dict" in vars(kind))
+    if owner.__module__.startswith("torch.nn.modules."):  # these only rename or fill in
         return bool(module._load_state_dict_pre_hooks) and not hasattr(module, "base_models")
     return True

@@ -193,7 +193,8 @@ def test_compiled_and_exported_base_models(head, way):
     elif way == "compiled in place":
         model.compile(backend="eager")
     else:
-        model = torch.export.export(model, (x,), dynamic_shapes=[{0: torch.export.Dim("rows")}])
+        given = ((x,), {}) if way == "program" else ((), {"input": x})
+        model = torch.export.export(model, *given, dynamic_shapes=[{0: torch.export.Dim("rows")}])
         model = model.module() if way == "exported" else model
     if path:
         model(x)  # so that it is compiled before anything listens to it
@@ -202,6 +203,7 @@ def test_compiled_and_exported_base_models(head, way):
         for each in (model, original)
     )
     close(ours.eval()(batch), expected(batch))
+    close(ours.fit(x, labels)(x), expected(batch))
 
 
 @pytest.mark.slow

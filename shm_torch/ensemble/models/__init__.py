@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from torch import nn
+from torch import fx, nn
 
 from .adapter import Adapter
 from .hugging_face import FeatureExtractor, ImageProcessor, Tokenizer, TransformersModel
@@ -12,7 +12,7 @@ from .nested import Nested
 from .pipelines import Pipeline
 from .scikit_learn import Estimator
 from .sentences import CrossEncoder, SentenceEncoder
-from .torch_module import TorchModule
+from .torch_module import Exported, TorchModule
 
 # No library is imported here: a model can be of a class only if the user has imported that.
 _BY_CLASS: list[tuple[str, str, type[Adapter]]] = [
@@ -46,6 +46,8 @@ def _kind(model: Any) -> type[Adapter]:
         return Tokenizer
     if isinstance(getattr(getattr(model, "config", None), "id2label", None), dict):
         return TransformersModel
+    if isinstance(model, fx.GraphModule) and hasattr(model, "_in_spec"):
+        return Exported
     return TorchModule if isinstance(model, nn.Module) else Adapter
 
 

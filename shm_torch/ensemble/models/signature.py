@@ -49,15 +49,20 @@ def keywords(model: Callable[..., Any], x: dict[str, Any]) -> list[str] | None:
 
 
 def spread(model: Callable[..., Any], x: Any) -> Any:
+    args, kwargs = arguments(model, x)
+    return model(*args, **kwargs)
+
+
+def arguments(model: Callable[..., Any], x: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     if isinstance(x, dict):
         keys = keywords(model, x)
         if keys is not None:
-            return model(**{key: x[key] for key in keys})
+            return (), {key: x[key] for key in keys}
         if isinstance(model, nn.Module) and len(x) == 1:
-            return model(*x.values())
+            return tuple(x.values()), {}
     elif isinstance(x, tuple):
         signature = signature_of(model)
         takes_several = len(signature.names if isinstance(model, nn.Module) else signature.required)
         if takes_several > 1 or signature.more_positions:
-            return model(*x)
-    return model(x)
+            return tuple(x), {}
+    return (x,), {}

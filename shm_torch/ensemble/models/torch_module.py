@@ -5,7 +5,7 @@ from typing import Any
 
 from ..inputs import forms
 from .adapter import Adapter
-from .signature import spread
+from .signature import arguments, signature_of, spread
 
 
 class TorchModule(Adapter):
@@ -19,3 +19,14 @@ class TorchModule(Adapter):
                 device = None if held.device.type == "meta" else held.device  # offloaded weights
                 return forms.move(x, device, held.dtype if held.element_size() > 1 else None)
         return x
+
+
+class Exported(TorchModule):
+    """From `torch.export`. It takes each input by position or by name, just as in its export."""
+
+    def run(self, x: Any) -> Any:
+        args, kwargs = arguments(self.model, self._suited(forms.as_numbers(x)))
+        spec, names = self.model._in_spec, signature_of(self.model).names
+        by_position, _ = spec.unflatten([None] * spec.num_leaves)
+        named = dict(zip(names, args, strict=False)) | kwargs
+        return self.model(*[named.pop(name) for name in names[: len(by_position)]], **named)
