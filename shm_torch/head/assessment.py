@@ -37,8 +37,8 @@ class Assessment:
         if not self.tested_rows:
             return "No fold could hold a row out, so the stack has no figures."
         return (
-            f"On {self.tested_rows:,} held-out rows. The blend's shares were fitted on them too, so "
-            f"the stack's {self.loss} is optimistic by about {self.optimism:.2g}."
+            f"On {self.tested_rows:,} held-out rows. The blend's shares were fitted on them too, "
+            f"so the stack's {self.loss} is optimistic by about {self.optimism:.2g}."
         )
 
     def _what_gates(self) -> str:

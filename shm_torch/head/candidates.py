@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-GATES = ("auto", "linear", "rbf", "offset", "paper")
+GATES = ("auto", "linear", "rbf", "offset", "paper", "monotone")
 
 # Pairs of strength and C. Each gate starts with these.
 SETTINGS = {
@@ -63,6 +63,8 @@ class Grid:
             if not has_x:
                 raise ValueError("gate='paper' needs raw inputs that vary. Use another gate.")
             return ["paper"]
+        if self.gate == "monotone":
+            return ["none"]
         if self.gate != "auto":
             gates = [self.gate] if has_x else []
         elif has_x:  # an offset has coefficients for each class, which many classes cannot afford

@@ -8,6 +8,7 @@ from helpers import close, numpy
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
 
 from shm_torch import SHMHead
@@ -17,7 +18,7 @@ from shm_torch.head.formula.scale import Reading
 from shm_torch.head.gates.features import Gates
 from shm_torch.head.rows.arrangement import Data
 from shm_torch.head.rows.folds import Folds
-from shm_torch.head.search import hinge, offsets, shortlist
+from shm_torch.head.search import hinge, offsets, shortlist, stacking
 from shm_torch.head.search.logistic import Likelihood, fit_shares
 from shm_torch.head.search.members import Evidence
 
@@ -89,7 +90,7 @@ def test_the_blend_is_the_bounded_optimum(exclusive):
     expected = minimize(objective, prior, bounds=bounds, tol=1e-14).x
     t = torch.tensor
     likelihood = Likelihood(t(targets), torch.ones(80, 3).double(), t(weight), exclusive)
-    found = fit_shares(t(margins), likelihood, t(prior), t(pulls), t(bounded))
+    found, _ = fit_shares(t(margins), likelihood, t(prior), t(pulls), t(bounded))
     close(found, expected, 1e-5)
     assert found[1] == 0 and found[4] < 0
 
@@ -104,3 +105,15 @@ def test_light_tails_keep_their_shape_and_heavy_ones_are_drawn_in(unit):
     assert torch.corrcoef(torch.stack([z[:, 1], bell.double()]))[0, 1] > 0.95
     if unit == 1:
         assert torch.corrcoef(torch.stack([z[:, 0], even]))[0, 1] > 1 - 1e-9
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_one_member_is_scikit_learns_logistic_stacking(count, monkeypatch):
+    monkeypatch.setattr(stacking, "ENOUGH", 1e-14)
+    monkeypatch.setattr(stacking, "FREE", 1e-8)
+    evidence, labels = gather(count)
+    (member,) = stacking.fit_stacking(evidence)
+    p = numpy(evidence.outputs.views[..., 0].flatten(1) + 1) / 2
+    peer = LogisticRegression(tol=1e-12, max_iter=1000).fit(p[TRAIN], labels[TRAIN])
+    close(member.held_out[TEST].squeeze(1), peer.decision_function(p[TEST]), 1e-4)
+    close(member.planes(evidence.features, evidence.outputs)[TEST], member.held_out[TEST])

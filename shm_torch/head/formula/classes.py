@@ -38,7 +38,10 @@ def as_targets(labels: Tensor, weight: Tensor, form: Form) -> Tensor:
     absent, checked = weight == 0, readable(labels, weight)
     if form.target == "multilabel":
         if checked and not ((labels == 0) | (labels == 1) | absent[:, None]).all():
-            raise ValueError("Multilabel targets must be 0 or 1. For classes, pass their indices.")
+            raise ValueError(
+                "Multilabel targets must be 0 or 1. For classes, pass their indices; for numbers, "
+                "use SHMRegressionHead."
+            )
         return labels == 1
     values, count = labels.double().masked_fill(absent, 1), max(form.classes, 2)
     if form.classes <= 2:

@@ -1,16 +1,30 @@
 """A fitted head, from x and the scores to logits and explanations."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...tracing import readable
 from ..facts import Facts
 from ..gates.features import Features, Gates
 from ..tasks.terms import Terms, directions
 from ..tensors import State, flatten, restore
 from . import scale
 from .planes import Outputs, Planes
+
+
+class Choice(NamedTuple):
+    planes: Planes
+    fallback: Planes | None  # the rare classes' planes, which all classes had a say in
+
+    @classmethod
+    def restore(cls, state: State, prefix: str) -> "Choice":
+        return cls(restore(Planes, state, prefix), restore(Planes, state, prefix + "fallback_"))
+
+    def tensors(self, prefix: str) -> dict[str, Tensor]:
+        return flatten(self.planes, prefix) | flatten(self.fallback, prefix + "fallback_")
 
 
 @dataclass(frozen=True)
@@ -20,9 +34,9 @@ class Combiner:
     unit: Tensor  # (..., 1, 1, Z): of each model's log view
     pools: Tensor  # (..., 1, Z, P): the weights of the pooled probabilities
     gates: Gates
-    planes: Planes
     rare: Tensor  # (..., K) bool
-    fallback: Planes | None = None  # the rare classes' planes, which all classes had a say in
+    gated: Choice
+    ungated: Choice | None  # for rows far from those of the fit
 
     @classmethod
     def restore(cls, state: State, facts: Facts) -> "Combiner":
@@ -33,15 +47,16 @@ class Combiner:
             state["unit"],
             state["pools"],
             Gates.restore(state),
-            restore(Planes, state, ""),
             state["rare"],
-            restore(Planes, state, "fallback_"),
+            Choice.restore(state, ""),
+            Choice.restore(state, "ungated_") if "ungated_W" in state else None,
         )
 
     def tensors(self) -> dict[str, Tensor]:
         tensors = {"unit": self.unit, "pools": self.pools, "rare": self.rare}
         tensors |= flatten(self.reading, "score_") | flatten(self.gates, "")
-        return tensors | flatten(self.planes, "") | flatten(self.fallback, "fallback_")
+        ungated = {} if self.ungated is None else self.ungated.tensors("ungated_")
+        return tensors | self.gated.tensors("") | ungated
 
     def values(self, x: Tensor | None, scores: Tensor) -> Tensor:
         """The logits (..., N, K)."""
@@ -70,9 +85,15 @@ class Combiner:
             shares = planes.shares.to(dtype)[..., None, None, :]
             return plain + of_logs * log_ratio + (pool_ratio * shares) @ pools.mT
 
-        weights = weights_under(self.planes)
-        if self.fallback is not None:
-            weights = weights_under(self.fallback).where(self.rare[..., None, :, None], weights)
+        def weights_of(choice: Choice) -> Tensor:
+            weights = weights_under(choice.planes)
+            if choice.fallback is None:
+                return weights
+            return weights_under(choice.fallback).where(self.rare[..., None, :, None], weights)
+
+        weights = weights_of(self.gated)
+        if self.ungated is not None and (doubt := _doubt(features)) is not None:
+            weights = weights + doubt.to(dtype)[..., None] * (weights_of(self.ungated) - weights)
         if slopes is not None:
             weights = weights + slopes[..., None, :] * log_ratio
         contributions = weights * signed
@@ -87,13 +108,31 @@ class Combiner:
         return self.gates(x, scale.confidence(logs, p, exclusive)), Outputs(views, pooled)
 
     def _logits(self, features: Features, outputs: Outputs) -> Tensor:
-        logits = self.planes(features, outputs)
-        if self.fallback is None:
+        logits, doubt = self._logits_of(self.gated, features, outputs), _doubt(features)
+        if self.ungated is None or doubt is None:
             return logits
-        fallback, rare = self.fallback(features, outputs), self.rare[..., None, :]
-        if self.exclusive:  # the common classes share out just what the fallback gives them
-            fallback = fallback + _log_mass(logits, rare) - _log_mass(fallback, rare)
-        return fallback.where(rare, logits)
+        ungated = self._logits_of(self.ungated, features, outputs)
+        return logits + doubt.to(logits.dtype) * (ungated - logits)
+
+    def _logits_of(self, choice: Choice, features: Features, outputs: Outputs) -> Tensor:
+        logits = choice.planes(features, outputs)
+        if choice.fallback is None:
+            return logits
+        fallback = choice.fallback(features, outputs)
+        return with_rare(logits, fallback, self.rare[..., None, :], self.exclusive)
+
+
+def with_rare(logits: Tensor, fallback: Tensor, rare: Tensor, exclusive: bool) -> Tensor:
+    if exclusive:  # the common classes share out just what the fallback gives them together
+        fallback = fallback + _log_mass(logits, rare) - _log_mass(fallback, rare)
+    return fallback.where(rare, logits)
+
+
+def _doubt(features: Features) -> Tensor | None:
+    """How far (..., N, 1) each row falls back to the ungated planes. None if it is sure that none
+    does, which spares evaluating them."""
+    trust = features.trust
+    return None if trust is None or (readable(trust) and (trust == 1).all()) else 1 - trust
 
 
 def _log_mass(logits: Tensor, left_out: Tensor) -> Tensor:

@@ -10,20 +10,49 @@ from torch import Tensor
 from ..formula.planes import Planes, weighted_sum
 from .logistic import Likelihood, fit_shares
 from .members import LOOSE, Evidence, Member
+from .shortlist import Rows
 
 FEW_ROWS = 250  # on so few, the best of many members is mostly luck, so all are pulled harder
 WIDEST_SHIFT = 4.0  # the most variance that the classes' intercepts are believed to have
 SHIFT_STEPS = 6
+FAIR_EVIDENCE = 55.0  # at which the gates get half their say: see `_gates_say`
 
 
 class Blend(NamedTuple):
     planes: Planes
     shares: list[float]  # of the members
     held_out: Tensor  # (N, T)
+    losses: Tensor  # (N,): the log loss of those
+    freedom: float  # about how many numbers were fitted to them
 
 
-def blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -> Blend:
-    """For the classes marked in `among`, with an intercept for each, or with None for all alike."""
+class Blends(NamedTuple):
+    final: Blend
+    ungated: Planes | None
+
+
+def blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -> Blends:
+    """Blend with and without the gates, and go as far towards the first as the rows support.
+
+    It is for the classes marked in `among`, with an intercept for each, or with None for all alike.
+    """
+    gated, others = _fit_blend(evidence, members, among), [m for m in members if not m.gated]
+    if len(others) in (0, len(members)):
+        return Blends(gated, None)
+    plain = _fit_blend(evidence, others, among)
+    say, rows = _gates_say(evidence, gated, plain), evidence.rows
+    planes = weighted_sum([gated.planes, plain.planes], [say, 1 - say], rows.class_count)
+    plain_shares = iter(plain.shares)
+    shares = [
+        say * share + (0 if member.gated else (1 - say) * next(plain_shares))
+        for member, share in zip(members, gated.shares, strict=True)
+    ]
+    held_out = plain.held_out.lerp(gated.held_out, say)
+    freedom = say * gated.freedom + (1 - say) * plain.freedom
+    return Blends(Blend(planes, shares, held_out, losses(rows, held_out), freedom), plain.planes)
+
+
+def _fit_blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -> Blend:
     rows = evidence.rows
     counts = rows.stands_for if among is None else rows.stands_for * among[rows.classes]
     used = evidence.folds.test.any(0)
@@ -47,15 +76,43 @@ def blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -
     pulls = weight.new_tensor([member.pull for member in members])
     variants = weight.new_tensor([member.variants for member in members])
     pulls += variants * FEW_ROWS / weight[used].sum().clamp_min(1)
-    shares = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
+    shares, freedom = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
 
     planes = weighted_sum([member.planes for member in members], shares.tolist(), rows.class_count)
     logits = torch.tensordot(shares, all_margins, 1)
     if among is not None and rows.class_count > 1:
-        shifts = _intercepts(logits[used], likelihood, rows.classes[used], rows.class_count)
+        shifts, own = _intercepts(logits[used], likelihood, rows.classes[used], rows.class_count)
         planes.w0[0] += shifts
-        logits += shifts[rows.classes]
-    return Blend(planes, shares.tolist()[:count], logits)
+        logits, freedom = logits + shifts[rows.classes], freedom + own
+    return Blend(planes, shares.tolist()[:count], logits, losses(rows, logits), freedom)
+
+
+def losses(rows: Rows, logits: Tensor) -> Tensor:
+    likelihood = Likelihood(rows.targets.double(), rows.stands_for, rows.worth, rows.exclusive)
+    return likelihood.losses(logits)
+
+
+def _gates_say(evidence: Evidence, gated: Blend, plain: Blend) -> float:
+    """How far, from 0 to 1, to go from the blend without gates to the one with them.
+
+    The evidence is the rows outside the commonest class, times the gates' held-out gain in standard
+    errors. Among a few positives one lucky gate can show a large gain, but never a steady one.
+    """
+    rows = evidence.rows
+    weight = rows.worth * evidence.folds.test.any(0)
+    gains = (plain.losses - gated.losses) * weight
+    steadiness = gains.sum() / (gains.std(correction=0) * len(gains) ** 0.5 + 1e-9)
+    # Weights may raise a class, as class_weight does, but add no rows to it.
+    counted = (weight > 0) * rows.worth.mean()
+    rarer = min(_rarer(rows, weight), _rarer(rows, counted))
+    strength = (rarer * max(1.0, float(steadiness)) / FAIR_EVIDENCE) ** 3
+    return strength / (1 + strength)
+
+
+def _rarer(rows: Rows, weight: Tensor) -> float:
+    total, each = weight.sum(), rows.total(rows.targets * rows.stands_for * weight[:, None])
+    rarer = total - each.max() if rows.exclusive else each.minimum(total - each).relu().sum()
+    return float(rarer.minimum(total))
 
 
 def _priors(members: Sequence[Member]) -> list[float]:
@@ -65,8 +122,11 @@ def _priors(members: Sequence[Member]) -> list[float]:
     return [m.prior / (kinds[m.prior] * len(kinds)) if m.prior else 0.0 for m in members]
 
 
-def _intercepts(logits: Tensor, likelihood: Likelihood, classes: Tensor, count: int) -> Tensor:
-    """A shift for each class, shrunk as far as chance explains the classes' misfit."""
+def _intercepts(
+    logits: Tensor, likelihood: Likelihood, classes: Tensor, count: int
+) -> tuple[Tensor, float]:
+    """A shift for each class, shrunk as far as chance explains the classes' misfit, and their
+    degrees of freedom."""
 
     def by_class(shifts: Tensor) -> list[Tensor]:
         _, *slopes = likelihood.slopes(logits + shifts[classes])
@@ -82,4 +142,4 @@ def _intercepts(logits: Tensor, likelihood: Likelihood, classes: Tensor, count: 
     for _ in range(SHIFT_STEPS if variance > 0 else 0):
         shifts -= (damping * (variance * first + shifts) / (variance * second + 1)).clamp(-1, 1)
         first, second = by_class(shifts)
-    return shifts
+    return shifts, float((variance * second / (variance * second + 1)).sum())

@@ -50,6 +50,7 @@ def fit_hinge(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Membe
 
     members = []
     for candidate, W, b in zip(candidates, Ws, bs, strict=True):
+        W = W.relu() if candidate.gate == "monotone" else W
         held_out = torch.zeros_like(rows.stands_for)
         for test, fold_W, fold_b in zip(folds.tested_rows, W, b, strict=True):
             held_out[test] = ((g[test] @ fold_W).transpose(0, 1) * y[test]).sum(-1) + fold_b

@@ -20,12 +20,11 @@ class Likelihood:
     weight: Tensor  # (N,)
     exclusive: bool
 
-    def loss(self, logits: Tensor) -> Tensor:
+    def losses(self, logits: Tensor) -> Tensor:
+        """(N,), without the weights."""
         if self.exclusive:
-            losses = (logits + self.counts.log()).logsumexp(1) - (self.targets * logits).sum(1)
-        else:
-            losses = (self.counts * (softplus(logits, threshold=40) - self.targets * logits)).sum(1)
-        return losses @ self.weight
+            return (logits + self.counts.log()).logsumexp(1) - (self.targets * logits).sum(1)
+        return (self.counts * (softplus(logits, threshold=40) - self.targets * logits)).sum(1)
 
     def slopes(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The probabilities, and the loss's first and second derivative in each logit."""
@@ -49,14 +48,15 @@ class Likelihood:
 
 def fit_shares(
     margins: Tensor, likelihood: Likelihood, prior: Tensor, pulls: Tensor, bounded: Tensor
-) -> Tensor:
+) -> tuple[Tensor, float]:
     """The shares of margins (M, N, T) of least log loss + sum(pulls * (shares - prior)^2) / 2, by
-    Newton's method. Those marked `bounded` stay >= 0."""
+    Newton's method. Those marked `bounded` stay >= 0. Also their degrees of freedom."""
     penalty = pulls.diag()
 
     def objective(shares: Tensor) -> tuple[float, Tensor]:
         logits, distance = torch.tensordot(shares, margins, 1), shares - prior
-        return float(likelihood.loss(logits) + distance @ penalty @ distance / 2), logits
+        loss = likelihood.losses(logits) @ likelihood.weight
+        return float(loss + distance @ penalty @ distance / 2), logits
 
     shares = prior
     value, logits = objective(shares)
@@ -66,10 +66,13 @@ def fit_shares(
         step = bounded_step(hessian + penalty, gradient, shares, bounded)
         promised = float(-gradient @ step)
         if promised < 1e-9 * (1 + value):  # the next step would be of the size of rounding
-            return shares + step
+            shares = shares + step
+            break
         for length in (0.5**halvings for halvings in range(30)):
             trial, trial_logits = objective(shares + length * step)
             if trial <= value - 1e-4 * length * promised:
                 break
         shares, value, logits = shares + length * step, trial, trial_logits
-    return shares
+    free = ~bounded | (shares > 0)
+    hessian = hessian * (free[:, None] & free)
+    return shares, float(torch.linalg.solve(hessian + penalty, hessian).trace())

@@ -77,7 +77,21 @@ class Member:
     prior: float = 0.0  # the share at which its margins alone would be fair logits, if trusted
     pull: float = FIRM
     variants: int = 1  # how many members are much like it, each with its own chance to be lucky
-    baseline: Tensor | float = 0.0  # the margins that it adds to, if it is only a correction
+    baseline: Tensor | None = None  # the margins that it adds to, if it is only a correction
+
+    @property
+    def margins(self) -> Tensor:
+        """The held-out margins of a whole classifier."""
+        return self.held_out if self.baseline is None else self.held_out + self.baseline
+
+    @property
+    def gated(self) -> bool:
+        return self.candidate is not None and self.candidate.gate_strength > 0
+
+    @property
+    def of_x_alone(self) -> bool:
+        offset = self.candidate is not None and self.candidate.features == "offset"
+        return offset and self.baseline is None
 
     @property
     def shared(self) -> bool:
@@ -113,8 +127,8 @@ def _learn_pools(rows: Rows, p: Tensor) -> Tensor:
 
 
 def plain_members(evidence: Evidence) -> list[Member]:
-    """Each view of each model and each pooled log, so that the blend holds averaging, selection and
-    plain stacking."""
+    """Each view of each model and each pooled log, so that the blend holds averaging and
+    selection."""
     views, pooled = evidence.outputs
     members = []
     for model in range(views.shape[2]):

@@ -13,8 +13,6 @@ from ..gates.features import SHARPNESS, squared_distances
 from ..ridge import fit_ridge
 from .members import LOOSE, Evidence, Member
 
-CROSSED_RIDGE = 10.0
-
 
 def fit_offsets(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Member]:
     """For each width of bump, a classifier of x alone and a correction to the pooled outputs."""
@@ -25,13 +23,11 @@ def fit_offsets(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Mem
     )
     assert landmarks is not None and distances is not None
     signs = 2 * rows.targets.double() - 1
-    baselines = [torch.zeros_like(signs)]
-    if rows.per_class:
-        baselines.append(evidence.outputs.views[..., 0] @ evidence.pools[:, 1])
+    pooled = [evidence.outputs.views[..., 0] @ evidence.pools[:, 1]] if rows.per_class else []
     # Off the shortlist a class is wrong, as the pooled outputs say too.
     unlisted = signs.new_full((len(signs), rows.class_count), -1)
     targets = [unlisted.scatter(1, rows.classes, signs)]
-    targets += [(0 * unlisted).scatter(1, rows.classes, signs - each) for each in baselines[1:]]
+    targets += [(0 * unlisted).scatter(1, rows.classes, signs - each) for each in pooled]
     ridges = [1 / (candidate.C * candidate.gate_strength**2) for candidate in candidates]
 
     members, first, between = [], 1 + evidence.crossed, squared_distances(landmarks, landmarks)
@@ -41,7 +37,7 @@ def fit_offsets(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Mem
         fits = fit_ridge(bumps, torch.cat(targets, 1), rows.weight, evidence.folds, penalty, ridges)
         for candidate, (held_out, final) in zip(candidates, fits, strict=True):
             parts = held_out.split(rows.class_count, 1), final.split(rows.class_count, 1)
-            for margins, coefficients, baseline in zip(*parts, baselines, strict=True):
+            for margins, coefficients, baseline in zip(*parts, [None, *pooled], strict=True):
                 planes = evidence.zero(1, shape)
                 planes.w0[0] = coefficients[0]
                 planes.w0[first + width :: len(SHARPNESS)] = coefficients[1:]
@@ -57,22 +53,3 @@ def fit_offsets(evidence: Evidence, candidates: Sequence[Candidate]) -> list[Mem
                     )
                 )
     return members
-
-
-def fit_crossed(evidence: Evidence) -> list[Member]:
-    """Each class from all classes' outputs, for models that know some classes better than others,
-    or that mistake one for another."""
-    if not evidence.crossed:
-        return []
-    signed, classes = evidence.outputs.views[..., 0], evidence.rows.class_count
-    penalty = torch.eye(evidence.crossed, dtype=signed.dtype, device=signed.device)
-    targets = 2 * evidence.rows.targets.double() - 1
-    ((held_out, final),) = fit_ridge(
-        signed.flatten(1), targets, evidence.rows.weight, evidence.folds, penalty, [CROSSED_RIDGE]
-    )
-    planes = evidence.zero(classes, (len(final), classes))
-    planes.w0.copy_(final)
-    own = planes.w0[1:].unflatten(0, (classes, -1)).diagonal(dim1=0, dim2=2)  # (Z, K)
-    planes.W[0, :, :, 0] = own.mT  # a class's own outputs are explained as weights
-    own.zero_()
-    return [Member(planes, held_out)]

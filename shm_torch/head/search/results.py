@@ -39,7 +39,7 @@ def tabulate(evidence: Evidence, members: Sequence[Member], shares: Sequence[flo
     table |= {"mean_test_score": [], "mean_test_hinge_loss": [], "blend_weight": []}
     for candidate in candidates:
         own = [index for index, member in enumerate(members) if member.candidate == candidate]
-        margins = torch.stack([members[i].held_out + members[i].baseline for i in own]).mean(0)
+        margins = torch.stack([members[i].margins for i in own]).mean(0)
         accuracy, hinge_loss = held_out_scores(evidence, margins)
         table["mean_test_score"].append(accuracy)
         table["mean_test_hinge_loss"].append(hinge_loss)

@@ -12,6 +12,7 @@ from ..rows.sampling import priority_sample, uniform
 SHORTLIST = 30  # the most classes of a row that the search looks at
 ENOUGH_ROWS = 30  # a class with fewer is rare,
 RARE_SHARE = 0.25  # unless it has this share of the weight of an average class
+LEAST_PROBABILITY = 2.0**-52  # in a reported log loss, as in scikit-learn's
 BLOCK_ENTRIES = 2**19  # of the scores, so that the passes over a block find it in the cache
 
 
@@ -25,6 +26,8 @@ class Rows:
     classes: Tensor  # (N, T)
     stands_for: Tensor  # (N, T): how many classes, itself included
     targets: Tensor  # (N, T) bool
+    hits: Tensor  # (N, Z + 1): the share of a row's labels that each model, and their mean, gets
+    losses: Tensor  # (N, Z + 1): likewise their log loss
     weight: Tensor  # (N,): in the candidates' losses
     worth: Tensor  # (N,): as evidence, in independent rows
     class_count: int
@@ -62,30 +65,47 @@ def read(data: Data, reading: scale.Reading, class_count: int, seed: int) -> Row
         confidence = scale.confidence(logs, p, exclusive and reading.softmax)
         labels = data.labels[start : start + size]
         targets = labels[:, None] == every_class if exclusive else labels
+        whole = confidence, *_judge(logs, p, targets, exclusive and reading.softmax)
         if logs.shape[1] <= SHORTLIST:
             classes = every_class.expand_as(targets)
-            return logs, confidence, classes, torch.ones_like(targets, dtype=dtype), targets
+            return logs, classes, torch.ones_like(targets, dtype=dtype), targets, *whole
         # The root gives unlikely classes a fair chance: the head may well think more of them.
         importance = p.mean(2).sqrt().masked_fill(targets, torch.inf if exclusive else 1.0)
         classes, stands_for = priority_sample(
             importance, SHORTLIST, uniform(importance.shape, seed + start, importance)
         )
         logs = logs.take_along_dim(classes[..., None], 1)
-        return logs, confidence, classes, stands_for, targets.gather(1, classes)
+        return logs, classes, stands_for, targets.gather(1, classes), *whole
 
     blocks = zip(*map(block, range(0, len(data.weight), size)), strict=True)
-    logs, confidence, classes, stands_for, targets = map(torch.cat, blocks)
+    logs, classes, stands_for, targets, confidence, hits, losses = map(torch.cat, blocks)
     return Rows(
         logs.double(),
         confidence.double(),
         classes,
         stands_for.double(),
         targets,
+        hits.double(),
+        losses.double(),
         data.weight,
         data.weight / data.weight.mean(),
         class_count,
         exclusive,
     )
+
+
+def _judge(logs: Tensor, p: Tensor, targets: Tensor, exclusive: bool) -> tuple[Tensor, Tensor]:
+    """`Rows.hits` and `Rows.losses`, over all classes."""
+    if exclusive:
+        truth = targets.byte().argmax(1, keepdim=True)
+        right = p.take_along_dim(truth[..., None], 1)
+        chosen = torch.cat([p.argmax(1), p.mean(2).argmax(1, keepdim=True)], 1)
+        hits = (chosen == truth)[:, None]
+    else:
+        right = logs.where(targets[..., None], -logs).sigmoid()
+        hits = (torch.cat([p, p.mean(2, keepdim=True)], 2) > 0.5) == targets[..., None]
+    right = torch.cat([right, right.mean(2, keepdim=True)], 2)
+    return hits.to(p.dtype).mean(1), -right.clamp_min(LEAST_PROBABILITY).log().mean(1)
 
 
 def rare_classes(rows: Rows, representative: bool) -> Tensor:

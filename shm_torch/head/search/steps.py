@@ -4,20 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 
-from ...report import Report
 from ..candidates import Candidate, Grid
-from ..formula.combiner import Combiner
+from ..formula.combiner import Choice, Combiner, with_rare
 from ..formula.scale import Reading
 from ..job import Advance, HeldOut, Job, Outcome
 from ..rows.arrangement import Data
 from ..rows.dependence import rows_per_cluster
 from ..rows.folds import Folds
 from . import shortlist
-from .blend import blend
+from .blend import blend, losses
 from .hinge import fit_hinge
 from .members import Evidence, Member, plain_members
-from .offsets import fit_crossed, fit_offsets
+from .offsets import fit_offsets
 from .results import held_out_scores, tabulate
+from .review import review
+from .stacking import fit_odds, fit_stacking
 
 PROMISING = 0.97  # a gate gets a bolder try if it cuts the ungated hinge loss to this share
 
@@ -34,17 +35,31 @@ def search(data: Data, folds: Folds, job: Job, advance: Advance) -> Outcome:
     evidence = _in_independent_rows(evidence, job.grid)
     members = _fit_members(evidence, candidates, job.grid, advance)
 
-    blended = blend(evidence, members, ~rare)
-    fallback = None
+    common, alike = blend(evidence, members, ~rare), None
     if rare.any():  # those classes get no coefficients of their own
-        fallback = blend(evidence, [member for member in members if member.shared], None).planes
-    pools, gates = evidence.pools[None], evidence.gates
+        alike = blend(evidence, [member for member in members if member.shared], None)
+    ungated = None
+    if common.ungated is not None and evidence.features.trust is not None:
+        ungated = Choice(common.ungated, alike and (alike.ungated or alike.final.planes))
     combiner = Combiner(
-        reading, form.exclusive_logs, evidence.unit, pools, gates, blended.planes, rare, fallback
+        reading,
+        form.exclusive_logs,
+        evidence.unit,
+        evidence.pools[None],
+        evidence.gates,
+        rare,
+        Choice(common.final.planes, alike and alike.final.planes),
+        ungated,
     )
-    held_out = HeldOut(blended.held_out, rows.classes, folds.test.any(0))
+    blended = common.final
+    if alike is not None:
+        logits = blended.held_out, alike.final.held_out
+        values = with_rare(*logits, rare[rows.classes], rows.exclusive)
+        blended = blended._replace(held_out=values, losses=losses(rows, values))
     table = tabulate(evidence, members, blended.shares)
-    return Outcome(combiner.tensors(), table, held_out, Report(), [])
+    found = review(data, evidence, members, blended, combiner, table, job)
+    held_out = HeldOut(blended.held_out, rows.classes, folds.test.any(0))
+    return Outcome(combiner.tensors(), table, held_out, found.report(), list(found.doubts))
 
 
 def _in_independent_rows(evidence: Evidence, grid: Grid) -> Evidence:
@@ -58,7 +73,13 @@ def _in_independent_rows(evidence: Evidence, grid: Grid) -> Evidence:
 def _fit_members(
     evidence: Evidence, candidates: Sequence[Candidate], grid: Grid, advance: Advance
 ) -> list[Member]:
-    members = plain_members(evidence) + fit_crossed(evidence) if evidence.rows.per_class else []
+    per_class, monotone = evidence.rows.per_class, grid.gate == "monotone"
+    if monotone and not per_class:
+        raise ValueError(
+            "gate='monotone' needs a column for each class from each model. Use gate_strength=0."
+        )
+    members = plain_members(evidence) if per_class else []
+    members += fit_stacking(evidence) + fit_odds(evidence) if per_class and not monotone else []
     step = 1 / (len(candidates) + 1)
     for gate, group in groupby(candidates, lambda candidate: candidate.features):
         batch = list(group)
