@@ -64,11 +64,26 @@ def plot_supporting_hyperplanes(
     return ax
 
 
+def _trust(weights: np.ndarray, contributions: np.ndarray) -> np.ndarray:
+    """(N, Z). A weight alone would favour a timid model, whose small outputs need a large one."""
+    if weights.ndim == 2:
+        weights, contributions = weights[:, None], contributions[:, None]
+    known = weights != 0
+    outputs = contributions / np.where(known, weights, 1)
+    slopes = weights.mean(1)
+    if weights.shape[1] > 1:  # among classes, only differences count
+        outputs = outputs - outputs.mean(1, keepdims=True)
+        spread = np.square(outputs).sum(1)
+        np.divide((contributions * outputs).sum(1), spread, out=slopes, where=spread > 1e-12)
+    return slopes * np.sqrt(np.square(outputs).sum((0, 1)) / known.sum((0, 1)).clip(1))
+
+
 def plot_trust_map(explanation: Explanation, coordinates: Any, ax: Axes | None = None) -> Axes:
-    """Colour each sample, and the space around it, by the base model of largest weight.
+    """Colour each sample, and the space around it, by the base model that is trusted most: the one
+    whose weight, times the usual size of its outputs, is largest.
 
     `explanation` comes from any `explain` method. `coordinates` (N, 2) place its samples: two
-    columns of x, or a projection. With several classes the predicted one's weights count.
+    columns of x, or a projection.
     """
     weights, points = _array(explanation.weights), _array(coordinates)
     if weights.ndim not in (2, 3) or points.shape != (len(weights), 2):
@@ -76,9 +91,7 @@ def plot_trust_map(explanation: Explanation, coordinates: Any, ax: Axes | None =
             f"coordinates must have shape (N, 2) for one task's N samples, but have {points.shape} "
             f"for weights of shape {weights.shape}. Pick two columns, or project x."
         )
-    if weights.ndim == 3:
-        weights = weights[np.arange(len(weights)), _array(explanation.margin).argmax(1)]
-    trusted, count = weights.argmax(1), len(explanation.names)
+    trusted, count = _trust(weights, _array(explanation.contributions)).argmax(1), weights.shape[-1]
     palette = plt.get_cmap("tab10")(np.arange(count))
     if count > 10:
         palette = plt.get_cmap("turbo")(np.linspace(0, 1, count))

@@ -1,10 +1,12 @@
 import matplotlib
 import numpy as np
 import pytest
+import torch
+from heads import experts
 from helpers import close, make_data
 from matplotlib.figure import Figure
 
-from shm_torch import Explanation, SupportingHyperplaneLayer
+from shm_torch import Explanation, SHMHead, SupportingHyperplaneLayer
 from shm_torch.plotting import plot_supporting_hyperplanes, plot_trust_map
 
 matplotlib.use("Agg")
@@ -28,6 +30,17 @@ def test_the_trust_map_colours_the_heaviest_model():
     ax = plot_trust_map(Explanation(["left", "right"], weights, weights, np.zeros(50)), points)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["left", "right"]
     close(ax.collections[1].get_offsets().data, points[points[:, 0] > 0])
+
+
+@pytest.mark.parametrize("count", [2, 4])
+@pytest.mark.parametrize("temperatures", [(1, 1), (4, 1), (1, 4)])
+def test_the_trust_map_does_not_favour_timid_logits(count, temperatures):
+    x, scores, labels = experts(1500, count)
+    scores = scores / torch.tensor(temperatures)[:, None]
+    explanation = SHMHead().fit(x, scores, labels).explain(x, scores)
+    first, second = plot_trust_map(explanation, x, Figure().subplots()).collections
+    inside = [np.square(each.get_offsets().data).sum(1) < 1.4 for each in (first, second)]
+    assert inside[0].sum() + (~inside[1]).sum() > 0.85 * 1500
 
 
 def test_wrong_shapes():

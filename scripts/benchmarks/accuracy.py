@@ -2,21 +2,24 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import accuracy_tables
+import conditions
 import datasets
 import frames
 import networks
 import numpy as np
 import pandas as pd
+import pretrained
 import torch
-from accuracy_tables import ABLATIONS, OURS, PAPER
+from accuracy_tables import ABLATIONS, LOGISTIC, OURS, PAPER
 from combiners import FOR_FRAMES, FOR_KEEL, FOR_NETWORKS, peer
 from datasets import Rows
 from joblib import Parallel, delayed
@@ -24,20 +27,31 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 from shm_torch import SHMClassifier, SHMHead, SupportingHyperplaneLayer
 
-SUITES = [*datasets.SUITES, "networks", "frames"]
+SUITES = [*datasets.SUITES, "networks", "pretrained", "frames", "conditions"]
+OF_NETWORKS = ("networks", "pretrained")
+PEERS_OF = {
+    "networks": FOR_NETWORKS,
+    "pretrained": ["Best single model", *FOR_NETWORKS],
+    "frames": FOR_FRAMES,
+    "conditions": [LOGISTIC],
+}
 MOST_AUC_CLASSES = 20
 
 
 @dataclass(frozen=True)
 class Trial:
     suite: str
-    setting: str  # KEEL's pool, or the rows that the networks' combiners are fitted on
+    setting: str  # KEEL's pool, a condition, or the rows that the networks' combiners are fitted on
     data: str
     seed: int
 
     def rows(self, images: Path) -> tuple[Rows, Rows]:
         if self.suite == "networks":
             return networks.split(self.data, int(self.setting), self.seed, images)
+        if self.suite == "pretrained":
+            return pretrained.split(self.data, self.seed, images)
+        if self.suite == "conditions":
+            return conditions.split(self.data, self.setting, self.seed)
         if self.suite == "frames":
             return frames.split(self.data, self.seed)
         return datasets.split(self.data, self.setting, self.seed)
@@ -46,6 +60,10 @@ class Trial:
 def trials(suite: str) -> Iterator[Trial]:
     if suite == "networks":
         work = product(map(str, networks.FIT_ROWS), networks.POOLS, range(networks.DRAWS))
+    elif suite == "pretrained":
+        work = product([""], pretrained.POOLS, range(pretrained.DRAWS))
+    elif suite == "conditions":
+        work = product(conditions.CONDITIONS, conditions.GRADED, datasets.SEEDS)
     elif suite == "frames":
         work = product([""], frames.TABLES, datasets.SEEDS)
     else:
@@ -79,20 +97,23 @@ def paper(train: Rows, test: Rows) -> np.ndarray:
     return scores / scores.sum(1, keepdims=True)
 
 
-def predictions(trial: Trial, train: Rows, test: Rows, device: str) -> dict[str, np.ndarray]:
-    ours = head if trial.suite == "networks" else classifier
-    found = {OURS: ours(train, test, device)}
+def ablations(ours: Callable[..., np.ndarray], classes: int) -> dict[str, np.ndarray]:
     no_gate, weights_only, offset_only = ABLATIONS
-    found[no_gate] = ours(train, test, device, gate_strength=0)
+    found = {no_gate: ours(gate_strength=0)}
     # No option asks for all gates but one. The dict is named, as a worker would get a mere copy.
     with mock.patch.dict("shm_torch.head.candidates.SETTINGS", offset=[]):
-        found[weights_only] = ours(train, test, device)
+        found[weights_only] = ours()
     # Beyond 30 classes the default search has no offset, so neither has its ablation.
-    has_offset = train.proba.shape[2] <= 30
-    found[offset_only] = ours(train, test, device, gate="offset") if has_offset else found[no_gate]
+    return found | {offset_only: ours(gate="offset") if classes <= 30 else found[no_gate]}
 
-    peers = {"networks": FOR_NETWORKS, "frames": FOR_FRAMES}.get(trial.suite, FOR_KEEL)
+
+def predictions(trial: Trial, train: Rows, test: Rows, device: str) -> dict[str, np.ndarray]:
+    ours = partial(head if trial.suite in OF_NETWORKS else classifier, train, test, device)
+    found = {OURS: ours()}  # any warning of a base model shows
+    peers = PEERS_OF.get(trial.suite, FOR_KEEL)
     with warnings.catch_warnings(action="ignore"):
+        if trial.suite != "conditions":
+            found |= ablations(ours, train.proba.shape[2])
         found |= {name: peer(name, train, test) for name in peers}
     return found | ({PAPER: paper(train, test)} if peers is FOR_KEEL else {})
 
@@ -101,12 +122,17 @@ def run(trial: Trial, images: Path, device: str) -> list[dict[str, Any]]:
     with warnings.catch_warnings(action="ignore"):
         train, test = trial.rows(images)
 
+    weight = None
+    if trial.setting == conditions.RARE:  # the test rows keep all positives, but at the fit's odds
+        weight = (np.bincount(train.labels) / np.bincount(test.labels))[test.labels]
+
     def measures(p: np.ndarray) -> dict[str, float]:
         auc = np.nan
         if p.shape[1] <= MOST_AUC_CLASSES:
             auc = roc_auc_score(test.labels, p[:, 1] if p.shape[1] == 2 else p, multi_class="ovr")
         accuracy = np.mean(p.argmax(1) == test.labels)
-        return {"accuracy": 100 * accuracy, "log loss": log_loss(test.labels, p), "AUC": 100 * auc}
+        loss = log_loss(test.labels, p, sample_weight=weight)
+        return {"accuracy": 100 * accuracy, "log loss": loss, "AUC": 100 * auc}
 
     found = predictions(trial, train, test, device)
     return [vars(trial) | {"combiner": name} | measures(p) for name, p in found.items()]
@@ -119,7 +145,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    images = networks.find_images(args.images) if "networks" in args.suites else Path()
+    images = networks.find_images(args.images) if {*OF_NETWORKS} & {*args.suites} else Path()
     work = [trial for suite in args.suites for trial in trials(suite)]
     results = Parallel(args.jobs)(delayed(run)(trial, images, args.device) for trial in work)
     accuracy_tables.report(pd.DataFrame([row for rows in results for row in rows]))

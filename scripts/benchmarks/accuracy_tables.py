@@ -101,6 +101,34 @@ def frames(results: pd.DataFrame) -> None:
     )
 
 
+def pretrained(results: pd.DataFrame) -> None:
+    accuracy, loss = by_data(results, "accuracy"), by_data(results, "log loss")
+    columns = {
+        key[2]: list(
+            map(
+                " / ".join,
+                zip(ranked(row, "accuracy"), ranked(loss.loc[key], "log loss"), strict=True),
+            )
+        )
+        for key, row in accuracy.iterrows()
+    }
+    show_columns("Accuracy / log loss", accuracy.columns, columns)
+
+
+def conditions(results: pd.DataFrame) -> None:
+    rows = []
+    for condition, part in results.groupby("setting", sort=False):
+        runs = part.pivot_table("AUC", ["data", "seed"], "combiner")
+        auc, loss = by_data(part, "AUC"), by_data(part, "log loss")
+        gain, rise = auc[OURS] - auc[LOGISTIC], 100 * (loss[OURS] / loss[LOGISTIC] - 1)
+        aucs = gain.mean(), gain.min(), (runs[OURS] - runs[LOGISTIC]).min()
+        losses = f"{rise.mean():+.1f}%", f"{rise.max():+.1f}%"
+        behind = f"{((gain < -2) | (rise > 2)).sum()} of {len(gain)}"
+        rows.append([str(condition), *(f"{each:+.1f}" for each in aucs), *losses, behind])
+    header = ["Condition", "AUC", "Worst table", "Worst run", "Log loss", "Worst table", "Behind"]
+    show(header, rows)
+
+
 def ablation(results: pd.DataFrame) -> None:
     accuracy, loss = means(results, "accuracy"), means(results, "log loss")
     rows = [
@@ -115,7 +143,9 @@ def ablation(results: pd.DataFrame) -> None:
 
 def report(results: pd.DataFrame) -> None:
     compared = results[~results["combiner"].isin(ABLATIONS)]
-    for tables, suites in [(networks, ["networks"]), (frames, ["frames"]), (keel, datasets.SUITES)]:
-        if len(part := compared[compared["suite"].isin(list(suites))]):
+    own = [(tables, [tables.__name__]) for tables in (pretrained, networks, frames, conditions)]
+    for tables, suites in [*own, (keel, list(datasets.SUITES))]:
+        if len(part := compared[compared["suite"].isin(suites)]):
             tables(part)
-    ablation(results)
+    if len(ablated := results[results["suite"] != "conditions"]):
+        ablation(ablated)
