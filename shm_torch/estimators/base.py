@@ -17,6 +17,7 @@ from .head_calls import HeadInputs, SavedHead, head_explanation, head_outputs
 from .inputs import GateReport
 from .inputs.tables import column_names, count_rows
 from .targets import encode_labels, require_two_classes, weigh_classes
+from .task_column import TaskColumn
 
 
 class HeadEstimator(BaseEstimator, ABC):
@@ -27,6 +28,7 @@ class HeadEstimator(BaseEstimator, ABC):
 
     column_labels_: list[Any] | None
     head_: Any
+    task_column: Any
     _format: int
     _fit: Callable[..., None]
 
@@ -71,7 +73,7 @@ class HeadEstimator(BaseEstimator, ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state.get("_format", FORMAT))
-        state = dict(state)
+        state = {"task_column": None} | state  # which earlier releases did not have
         if isinstance(state.get("head_"), SavedHead):
             with one_thread_if_forked():
                 state["head_"] = state["head_"].restore()
@@ -98,6 +100,18 @@ class HeadEstimator(BaseEstimator, ABC):
             fresh._fit(*arguments)
         self.__dict__ = vars(fresh)
         return self
+
+    @property
+    def _task(self) -> TaskColumn | None:
+        return getattr(self, "task_column_", None)
+
+    def _find_tasks(self, X: Any) -> Any:
+        """Find the task column, and return its ids. None without one."""
+        self.task_column_ = task = TaskColumn.find(self.task_column, X)
+        return None if task is None else task.ids(X, fitting=True)
+
+    def _task_ids(self, X: Any) -> Any:
+        return None if self._task is None else self._task.ids(X)
 
     def _classes(self) -> np.ndarray | None:
         """The labels, if each row has one of them."""

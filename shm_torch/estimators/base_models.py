@@ -10,6 +10,7 @@ from sklearn.pipeline import Pipeline
 
 from ..estimator_outputs import align_outputs, read_multilabel_outputs, votes
 from .single_outputs import Reader, learn_reader
+from .task_column import TaskColumn, without
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,11 @@ class Base:
     method: str
     # Our classes as it knows them, by label or index. None for multilabel targets and numbers.
     classes: np.ndarray | None
+    hidden: TaskColumn | None = None  # from the model
 
     def outputs(self, X: Any, known: Any = None) -> np.ndarray:
         """In the layout of `StackingClassifier.transform`. `known` replaces its `classes_`."""
+        X = without(self.hidden, X)
         if self.classes is None:
             outputs = read_multilabel_outputs(self.name, self.model, self.method, X)
             return outputs[:, None] if outputs.ndim == 1 else outputs

@@ -26,6 +26,7 @@ from .inputs import Evidence, GateReport, InputEncoder
 from .inputs.tables import Table, is_frame, is_gap, take_columns, take_rows
 from .layout import Layout, find_layout
 from .targets import check_groups, check_weights
+from .task_column import without
 
 
 class SHMClassifier(MarginClassifier):
@@ -45,6 +46,9 @@ class SHMClassifier(MarginClassifier):
     gate_features : columns or transformer, optional
         Which of the raw inputs gate the head. By default, all that can be encoded and do not
         follow the rows' order.
+    task_column : name or position, optional
+        The column that holds each row's task, as integers or text. Each task gets a correction to
+        the shared planes, and an unknown one none. The column is neither an output nor gates.
     layout : {"auto", "per_class", "shared"}
         For more than two classes, or labels. "per_class": each model has a column for each class,
         and a class sees only its own. "shared": every class sees all columns. "auto" takes the
@@ -80,6 +84,7 @@ class SHMClassifier(MarginClassifier):
         gate_strength: float | str = "auto",
         C: float | str = "auto",
         gate_features: Any = None,
+        task_column: Any = None,
         layout: str = "auto",
         cv: Any = SEARCH_FOLDS,
         class_weight: Any = None,
@@ -91,6 +96,7 @@ class SHMClassifier(MarginClassifier):
         self.gate_strength = gate_strength
         self.C = C
         self.gate_features = gate_features
+        self.task_column = task_column
         self.layout = layout
         self.cv = cv
         self.class_weight = class_weight
@@ -110,7 +116,7 @@ class SHMClassifier(MarginClassifier):
         check_head_options(self)
         seed = draw_seed(self.random_state)
         X = self._check_table(X, reset=True)
-        labels = self._check_targets(X, y)
+        labels, tasks = self._check_targets(X, y), self._find_tasks(X)
         outputs, inputs = self._split_columns(X)
         weight = self._head_weight(check_weights(sample_weight, len(labels)), labels)
         groups, kept = check_groups(groups, len(labels)), weight > 0
@@ -120,6 +126,7 @@ class SHMClassifier(MarginClassifier):
         folds = Folds(splits, group_codes(groups, kept))
         if not kept.all():
             outputs, labels, weight = outputs[kept], labels[kept], weight[kept]
+            tasks = None if tasks is None else tasks[kept]
             inputs = None if inputs is None else take_rows(inputs, np.flatnonzero(kept))
 
         layout, classes = find_layout(self.layout, outputs, labels, self.classes_)
@@ -141,7 +148,7 @@ class SHMClassifier(MarginClassifier):
                 stacklevel=2,
             )
         models = list(map(Source, self._names()))
-        rows = HeadRows(HeadInputs(x, scores), labels, weight, folds, models)
+        rows = HeadRows(HeadInputs(x, scores, tasks), labels, weight, folds, models)
         self._fit_head(rows, output_kinds(scores), seed)
 
     def _fit_encoded(self, rows: HeadRows, kinds: list[str], classes: Any) -> Self:
@@ -166,7 +173,9 @@ class SHMClassifier(MarginClassifier):
 
     def _names(self) -> list[str]:
         """Each model is named after its first column."""
-        starts = self._layout().starts(self.n_outputs or self.n_features_in_)
+        task = [] if self._task is None else [self._task.position]
+        columns = np.delete(np.arange(self.n_features_in_), task)[: self.n_outputs]
+        starts = columns[self._layout().starts(len(columns))]
         if hasattr(self, "feature_names_in_"):
             return self.feature_names_in_[starts].tolist()
         return [f"y{index}" for index in range(len(starts))]
@@ -178,10 +187,11 @@ class SHMClassifier(MarginClassifier):
         return Explanation(self._names(), *parts)
 
     def _encode(self, X: Any) -> HeadInputs:
-        outputs, inputs = self._split_columns(self._check_table(X, reset=False))
+        X = self._check_table(X, reset=False)
+        outputs, inputs = self._split_columns(X)
         x = outputs[:, :0] if self.encoder_ is None else self.encoder_.transform(inputs)
         scores = self._layout().arrange(outputs)
-        return HeadInputs(x, within_range(self.head_, scores, self._names()))
+        return HeadInputs(x, within_range(self.head_, scores, self._names()), self._task_ids(X))
 
     def _check_table(self, X: Any, reset: bool) -> Any:
         if not is_frame(X):
@@ -191,6 +201,7 @@ class SHMClassifier(MarginClassifier):
 
     def _split_columns(self, X: Any) -> tuple[np.ndarray, Any]:
         """The outputs as floats, and the raw inputs (or None) as they came."""
+        X = without(self._task, X)
         width = X.shape[1]
         count = width if self.n_outputs is None else self.n_outputs
         if not isinstance(count, Integral) or not 1 <= int(count) <= width:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, TimeSeriesSplit, check_cv
 from sklearn.neighbors import NearestNeighbors
 
+from ..head.tasks import task_codes
 from .inputs.evidence import has_classes, strata_of
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -55,11 +56,17 @@ def group_codes(groups: np.ndarray | None, rows: np.ndarray) -> np.ndarray | Non
 
 
 def make_splits(
-    cv: Any, X: Any, y: np.ndarray, groups: Any, originals: np.ndarray | None = None
+    cv: Any,
+    X: Any,
+    y: np.ndarray,
+    groups: Any,
+    originals: np.ndarray | None = None,
+    tasks: Any = None,
 ) -> list[Split]:
     """A number of folds gives stratified blocks of adjacent rows, or of whole `groups`.
 
-    There, a copy of a row goes with the row that `originals` names for it.
+    There, a copy of a row goes with the row that `originals` names for it, and each of the
+    `tasks` is spread over the folds.
     """
     if not is_count(cv):
         splits = check_cv(cv, y, classifier=True).split(X, y, groups)
@@ -72,10 +79,13 @@ def make_splits(
         stratify = has_classes(y) and np.bincount(y).min() >= folds
         splitter = (StratifiedGroupKFold if stratify else GroupKFold)(min(folds, count))
         return list(splitter.split(y, y, groups))
-    fold = _blocks(y, folds)
+    strata = strata_of(y)
+    if tasks is not None:
+        strata = strata * len(y) + task_codes(tasks).numpy()
+    fold = _blocks(strata, folds)
     if originals is not None and _worth_joining(originals, y):
         distinct, inverse = np.unique(originals, return_inverse=True)
-        fold = _blocks(y[distinct], folds)[inverse]
+        fold = _blocks(strata[distinct], folds)[inverse]
     return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
 
@@ -87,12 +97,11 @@ def _worth_joining(originals: np.ndarray, y: np.ndarray) -> bool:
     return bool((distinct < (1 - STRAY_COPIES) * rows).any() and not lone.any())
 
 
-def _blocks(y: np.ndarray, folds: int) -> np.ndarray:
+def _blocks(strata: np.ndarray, folds: int) -> np.ndarray:
     """Deal the rows out class by class, as StratifiedKFold does, but for classes of any size."""
-    strata = strata_of(y)
     order = np.argsort(strata, kind="stable")
-    dealt = np.arange(len(y)) % folds
-    fold = np.empty(len(y), dtype=int)
+    dealt = np.arange(len(strata)) % folds
+    fold = np.empty(len(strata), dtype=int)
     fold[order] = dealt[np.lexsort((dealt, strata[order]))]
     return fold
 

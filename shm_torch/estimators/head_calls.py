@@ -21,6 +21,7 @@ class HeadInputs:
 
     x: np.ndarray  # (N, m), where m may be 0
     scores: np.ndarray  # (N, Z) or (N, Z, K)
+    tasks: Any = None  # (N,) ids
 
     def tensors(self, device: Any = "cpu") -> tuple[Any, Any]:
         return _tensor(self.x if self.x.shape[1] else None, device), _tensor(self.scores, device)
@@ -77,6 +78,7 @@ def fit_on(device: Any, head: Any, rows: HeadRows) -> Any:
         _tensor(rows.weight, device),
         groups=None if rows.folds.splits else _tensor(rows.folds.groups, device),
         splits=rows.folds.splits,
+        tasks=rows.inputs.tasks,
         models=rows.models,
     )
     return head.cpu()
@@ -104,12 +106,12 @@ def within_range(head: SHMHead, scores: np.ndarray, names: list[str]) -> np.ndar
 
 @torch.no_grad()
 def head_outputs(head: Any, inputs: HeadInputs) -> np.ndarray:
-    return head(*inputs.tensors()).numpy()
+    return head(*inputs.tensors(), tasks=inputs.tasks).numpy()
 
 
 @torch.no_grad()
 def head_explanation(head: Any, inputs: HeadInputs, names: list[str]) -> Explanation:
-    found = head.explain(*inputs.tensors())
+    found = head.explain(*inputs.tensors(), tasks=inputs.tasks)
     parts = (found.weights, found.contributions, found.offset)
     return Explanation(names, *(part.contiguous().numpy() for part in parts))
 

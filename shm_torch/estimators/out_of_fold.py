@@ -1,7 +1,8 @@
 """Fit the base models, and collect their outputs on rows that they did not train on."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import clone, is_regressor
@@ -14,6 +15,9 @@ from .fit_arguments import FitArguments, warn_unweighted
 from .folds import Split
 from .inputs.evidence import has_classes, is_continuous
 from .inputs.tables import take_columns, take_rows
+from .task_column import TaskColumn, without
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Recipe:
     model: Any
     method: str
     arguments: FitArguments
+    hidden: TaskColumn | None  # from the model, unless it proves to need it
 
 
 @dataclass(frozen=True)
@@ -39,8 +44,12 @@ def is_pairwise(model: Any) -> bool:
 
 
 def use_prefit(recipes: list[Recipe], rows: Rows) -> tuple[list[Base], list[np.ndarray]]:
-    bases = [_as_base(recipe, recipe.model, rows, pretrained=True) for recipe in recipes]
-    return bases, [base.outputs(rows.X) for base in bases]
+    def use(recipe: Recipe) -> tuple[Base, np.ndarray]:
+        base = _as_base(recipe, recipe.model, rows, pretrained=True)
+        return base, base.outputs(rows.X)
+
+    used = [_attempt(use, recipe) for recipe in recipes]
+    return [base for base, _ in used], [outputs for _, outputs in used]
 
 
 def fit_bases(
@@ -60,8 +69,10 @@ def fit_bases(
             f"No split of cv has test rows and {needed} to train on, with n_samples={len(y)}. "
             "Change cv."
         )
-    jobs = [delayed(_fit_all)(recipe, rows) for recipe in recipes]
-    jobs += [delayed(_fold)(recipe, rows, split) for recipe in recipes for split in splits]
+    jobs = [delayed(_attempt)(_fit_all, recipe, rows) for recipe in recipes]
+    jobs += [
+        delayed(_attempt)(_fold, recipe, rows, split) for recipe in recipes for split in splits
+    ]
     if verbose:
         running = Parallel(n_jobs, return_as="generator")(jobs)
         results = iter(list(tqdm(running, "Base models", len(jobs), unit="fit")))
@@ -84,13 +95,24 @@ def fit_bases(
     return bases, outputs
 
 
+def _attempt(job: Callable[..., Result], recipe: Recipe, *arguments: Any) -> Result:
+    """A model that fails for want of the task column, and names it, has asked for it."""
+    try:
+        return job(recipe, *arguments)
+    except Exception as error:
+        if recipe.hidden is None or not recipe.hidden.is_missed_in(error):
+            raise
+    return job(replace(recipe, hidden=None), *arguments)
+
+
 def _as_base(recipe: Recipe, model: Any, rows: Rows, pretrained: bool) -> Base:
     classes = rows.classes
     if classes is not None and pretrained:
-        classes = pretrained_classes(model, recipe.method, rows.X, rows.y, classes)
+        X = without(recipe.hidden, rows.X)
+        classes = pretrained_classes(model, recipe.method, X, rows.y, classes)
     elif classes is not None:
         classes = trained_classes(model, classes)
-    return Base(recipe.name, model, recipe.method, classes)
+    return Base(recipe.name, model, recipe.method, classes, recipe.hidden)
 
 
 def _fit(model: Any, X: Any, y: np.ndarray, arguments: FitArguments) -> tuple[Any, bool]:
@@ -108,13 +130,18 @@ def _fit(model: Any, X: Any, y: np.ndarray, arguments: FitArguments) -> tuple[An
 
 
 def _fit_all(recipe: Recipe, rows: Rows) -> tuple[Base, bool]:
-    model, refused_weights = _fit(recipe.model, rows.X, rows.y, recipe.arguments)
-    return _as_base(recipe, model, rows, is_frozen(model)), refused_weights
+    X = without(recipe.hidden, rows.X)
+    model, refused_weights = _fit(recipe.model, X, rows.y, recipe.arguments)
+    base = _as_base(recipe, model, rows, is_frozen(model))
+    if recipe.hidden is not None:  # a model that learns nothing reads X only now
+        base.outputs(take_rows(rows.X, np.arange(1)))
+    return base, refused_weights
 
 
 def _fold(recipe: Recipe, rows: Rows, split: Split) -> np.ndarray:
     train, test = split
-    X, X_test, y = take_rows(rows.X, train), take_rows(rows.X, test), rows.y[train]
+    X, y = without(recipe.hidden, take_rows(rows.X, train)), rows.y[train]
+    X_test = take_rows(rows.X, test)
     if is_pairwise(recipe.model) and not is_frozen(recipe.model):
         X, X_test = take_columns(X, train), take_columns(X_test, train)
     arguments = recipe.arguments.for_rows(train, len(rows.y))

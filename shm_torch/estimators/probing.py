@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from .base_models import Base
 from .inputs.evidence import is_continuous, strata_of
 from .inputs.tables import count_rows, shuffle_column, take_rows
+from .task_column import without
 
 PROBE_ROWS = 256
 
@@ -95,6 +96,7 @@ def _response(base: Base, steps: list[Any] | None, X: Any) -> np.ndarray:
     """What the preparing steps make of X, or else the model's outputs."""
     if steps is None:
         return base.outputs(X)
+    X = without(base.hidden, X)
     for step in steps:
         X = step.transform(X) if hasattr(step, "transform") else X  # samplers act only in a fit
     if sparse.issparse(X):  # a random sum of each row's entries stands for them

@@ -22,7 +22,7 @@ class SHMStackingRegressor(RegressorMixin, Stacker):
     Parameters
     ----------
     estimators : list of (name, estimator)
-        They get X untouched. An estimator may be "drop".
+        They get X untouched, and its `task_column` only if they ask. An estimator may be "drop".
     cv : int, splitter, iterable of splits or "prefit"
         Gives the out-of-fold predictions. It need not test every row. A number gives blocks of
         adjacent rows, and honours `groups`. The head's search keeps apart what these folds keep
@@ -33,7 +33,7 @@ class SHMStackingRegressor(RegressorMixin, Stacker):
         Whether to show a progress bar.
     gate, gate_strength, C
         As in `SHMRegressionHead`.
-    gate_features, random_state, device
+    gate_features, task_column, random_state, device
         As in `SHMClassifier`.
 
     Attributes
@@ -59,6 +59,7 @@ class SHMStackingRegressor(RegressorMixin, Stacker):
         gate_strength: float | str = "auto",
         C: float | str = "auto",
         gate_features: Any = None,
+        task_column: Any = None,
         random_state: Any = 0,
         device: Any = "cpu",
     ) -> None:
@@ -70,6 +71,7 @@ class SHMStackingRegressor(RegressorMixin, Stacker):
         self.gate_strength = gate_strength
         self.C = C
         self.gate_features = gate_features
+        self.task_column = task_column
         self.random_state = random_state
         self.device = device
 

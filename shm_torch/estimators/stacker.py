@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from itertools import repeat
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..head import Source
 from .base import HeadEstimator, draw_seed
-from .base_models import Base, has_frozen
+from .base_models import Base, has_frozen, is_frozen
 from .copies import find_originals, row_points
 from .fit_arguments import arguments_by_name, with_weights
 from .folds import keeps_apart, make_splits, search_folds
@@ -27,6 +28,7 @@ from .named_models import NamedModels
 from .out_of_fold import Recipe, Rows, fit_bases, is_pairwise, use_prefit
 from .probing import Probe
 from .targets import check_groups, check_weights
+from .task_column import TaskColumn
 
 
 class Stacker(TransformerMixin, NamedModels, HeadEstimator):
@@ -99,14 +101,15 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
             self._check_columns(X, reset=True)
         y = self._check_targets(X, y)
         weight, groups = check_weights(sample_weight, len(y)), check_groups(groups, len(y))
-        recipes = self._recipes(None if sample_weight is None else weight, groups, params)
+        tasks = self._find_tasks(X)
+        recipes = self._recipes(X, None if sample_weight is None else weight, groups, params)
         pairwise = any(is_pairwise(recipe.model) for recipe in recipes)
-        self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X)
+        self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X, self._task)
         points = None if pairwise else row_points(X)
         originals = find_originals(points, y)
 
         rows = Rows(X, y, self._classes())
-        splits = [] if self._prefit else make_splits(self.cv, X, y, groups, originals)
+        splits = [] if self._prefit else make_splits(self.cv, X, y, groups, originals, tasks)
         if self._prefit:
             bases, outputs = use_prefit(recipes, rows)
         else:
@@ -120,17 +123,17 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         is_read = Probe(bases, X, y).is_read
         if not kept.all():
             X, y, weight = take_rows(X, np.flatnonzero(kept)), y[kept], weight[kept]
-            originals = None if originals is None else originals[kept]
+            originals, tasks = (None if each is None else each[kept] for each in (originals, tasks))
         scores = self._fit_scores([block[kept] for block in outputs], y)
         evidence = Evidence(y, scores, folds.numbers(y, originals), originals, is_read)
-        inputs = HeadInputs(self.encoder_.fit_transform(X, evidence), scores)
+        inputs = HeadInputs(self.encoder_.fit_transform(X, evidence), scores, tasks)
         apart = keeps_apart(splits)
         models = [Source(r.name, out_of_fold=apart and not has_frozen(r.model)) for r in recipes]
         self._fit_head(HeadRows(inputs, y, weight, folds, models), seed)
         self._keep_results()
         self.gate_report_ = self.encoder_.report
 
-    def _recipes(self, weight: Any, groups: Any, params: dict[str, Any]) -> list[Recipe]:
+    def _recipes(self, X: Any, weight: Any, groups: Any, params: dict[str, Any]) -> list[Recipe]:
         models = self._active()
         if get_config()["enable_metadata_routing"]:
             given = {"sample_weight": weight, "groups": groups} | params
@@ -148,9 +151,14 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
                 model,
                 self._method(name, model),
                 with_weights(name, model, values[name], weight),
+                self._hidden_from(name, model, X),
             )
             for name, model in models.items()
         ]
+
+    def _hidden_from(self, name: str, model: Any, X: Any) -> TaskColumn | None:
+        task, fitted = self._task, self._prefit or is_frozen(model)
+        return None if task is None or task.is_wanted_by(name, model, X, fitted) else task
 
     def _keep_bases(self, bases: list[Base], outputs: list[np.ndarray]) -> None:
         fitted = {base.name: base.model for base in bases}
@@ -158,6 +166,7 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         self.named_estimators_ = Bunch(**{name: fitted.get(name, "drop") for name in self._named()})
         self.stack_method_ = [base.method for base in bases]
         self.model_classes_ = [base.classes for base in bases]
+        self.hidden_columns_ = [base.hidden for base in bases]
         self.output_widths_ = [block.shape[1] for block in outputs]
         self.oof_outputs_ = np.hstack(outputs)
 
@@ -167,7 +176,8 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
 
     def _bases(self) -> list[Base]:
         parts = self._names(), self.estimators_, self.stack_method_, self.model_classes_
-        return list(map(Base, *parts))
+        hidden = repeat(None) if self._task is None else self.hidden_columns_
+        return list(map(Base, *parts, hidden))
 
     def _as_fitted(self, X: Any) -> Any:
         """X with the columns of the fit in their order, if it has them and the models take it."""
@@ -186,8 +196,8 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
 
     def _encode(self, X: Any) -> HeadInputs:
         X = self._as_fitted(X)
-        scores = self._scores(self._outputs(X))
-        return HeadInputs(self.encoder_.transform(X), scores)
+        tasks, scores = self._task_ids(X), self._scores(self._outputs(X))
+        return HeadInputs(self.encoder_.transform(X), scores, tasks)
 
 
 def _indexable(X: Any) -> Any:

@@ -26,7 +26,7 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
     Parameters
     ----------
     estimators : list of (name, estimator)
-        They get X untouched. An estimator may be "drop".
+        They get X untouched, and its `task_column` only if they ask. An estimator may be "drop".
     cv : int, splitter, iterable of splits or "prefit"
         Gives the out-of-fold outputs. It need not test every row. A number of folds is stratified
         and honours `groups`. The head's search keeps apart what these folds keep apart. With
@@ -36,7 +36,7 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
         For fitting the estimators, through joblib.
     verbose : int
         Whether to show a progress bar.
-    gate, gate_strength, C, gate_features, class_weight, random_state, device
+    gate, gate_strength, C, gate_features, task_column, class_weight, random_state, device
         For the head: see `SHMClassifier`.
 
     Attributes
@@ -62,6 +62,7 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
         gate_strength: float | str = "auto",
         C: float | str = "auto",
         gate_features: Any = None,
+        task_column: Any = None,
         class_weight: Any = None,
         random_state: Any = 0,
         device: Any = "cpu",
@@ -75,6 +76,7 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
         self.gate_strength = gate_strength
         self.C = C
         self.gate_features = gate_features
+        self.task_column = task_column
         self.class_weight = class_weight
         self.random_state = random_state
         self.device = device

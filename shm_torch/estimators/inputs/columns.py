@@ -92,16 +92,16 @@ class TableCode:
 
 
 def learn_table(
-    table: Table, chosen: list[int] | None, evidence: Evidence
+    table: Table, positions: list[int], chosen: bool, evidence: Evidence
 ) -> tuple[TableCode, np.ndarray, dict[int, str]]:
     """The code, the encoded rows, and the fate of each column that was considered.
 
-    Columns that the user has `chosen` are not suspected of leaking.
+    If the user has `chosen` the positions, their columns are not suspected of leaking.
     """
-    read = ReadTable.of(table, list(range(len(table.names))) if chosen is None else sorted(chosen))
+    read = ReadTable.of(table, sorted(positions))
     reasons = _useless(read, evidence)
     read = read.only(read.found.keys() - reasons.keys())
-    if chosen is None:
+    if not chosen:
         positions = list(read.found)
         categorical = np.isin(positions, list(read.categories()))
         names = [table.names[position] for position in positions]

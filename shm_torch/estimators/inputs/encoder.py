@@ -1,7 +1,7 @@
 """Decide X's kind once, at the fit, and encode it accordingly ever after."""
 
 import warnings
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +11,12 @@ from sklearn.feature_extraction.text import HashingVectorizer
 from .columns import TableCode, learn_table, plain_code
 from .evidence import Evidence
 from .projection import Projection
-from .report import LEFT_OUT, GateReport
+from .report import LEFT_OUT, NAMES_TASK, GateReport
 from .selection import misfit, select
 from .tables import Kind, Table, column_names, count_rows, documents, kind_of
+
+if TYPE_CHECKING:
+    from ..task_column import TaskColumn
 
 WIDEST = 2048  # dense columns that the head gets as they are
 HASHED_WORDS = 2**16
@@ -25,6 +28,8 @@ UNUSABLE = {
 
 class InputEncoder:
     """Applies `gate_features`, and encodes what it can use of the result. That may be nothing."""
+
+    task: "TaskColumn | None" = None  # which it never reads
 
     def __init__(self, gate_features: Any = None, seed: int = 0, pairwise: bool = False) -> None:
         self.gate_features, self.seed = gate_features, seed
@@ -50,8 +55,9 @@ class InputEncoder:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, report=GateReport(state["report"]))
 
-    def choose(self, X: Any) -> Self:
+    def choose(self, X: Any, task: "TaskColumn | None" = None) -> Self:
         """Settle what X is and what `gate_features` means, before anything costly is fitted."""
+        self.task = task
         if hasattr(self.gate_features, "transform"):
             self.transformer = clone(self.gate_features)
             return self
@@ -60,6 +66,8 @@ class InputEncoder:
             return self
         if self.kind == "table":
             self.chosen = select(self.gate_features, column_names(X) or Table(X).names)
+            if task is not None and task.position in self.chosen:
+                raise misfit(self.gate_features, "it has the task column, which never gates")
         elif self.kind == "sparse":
             self.chosen = select(self.gate_features, list(range(X.shape[1])))
         elif np.size(self.gate_features) == 0:
@@ -71,7 +79,7 @@ class InputEncoder:
     def fit_transform(self, X: Any, evidence: Evidence) -> np.ndarray:
         """Follows `choose`. The result differs from `transform`'s where labels went into it."""
         if self.transformer is not None:
-            X = self.transformer.fit_transform(X, evidence.labels)
+            X = self.transformer.fit_transform(self._without_task(X), evidence.labels)
             self.kind = kind_of(X)
         if self.kind == "table":
             x = self._fit_table(Table(X), evidence)
@@ -87,14 +95,19 @@ class InputEncoder:
         if self.code is None and self.projection is None:
             return np.empty((count_rows(X), 0))
         if self.transformer is not None:
-            X = self.transformer.transform(X)
+            X = self.transformer.transform(self._without_task(X))
         matrix = self._as_sparse(X) if self.code is None else self.code.apply(Table(X))
         return matrix if self.projection is None else self.projection.apply(matrix)
 
+    def _without_task(self, X: Any) -> Any:
+        return X if self.task is None else self.task.drop(X)
+
     def _fit_table(self, table: Table, evidence: Evidence) -> np.ndarray:
-        everything = list(range(len(table.names)))
-        chosen = self.chosen if self.transformer is None else everything
-        code, x, fates = learn_table(table, chosen, evidence)
+        hidden = [self.task.position] if self.task and self.transformer is None else []
+        positions = [position for position in range(len(table.names)) if position not in hidden]
+        positions = positions if self.chosen is None else self.chosen
+        code, x, fates = learn_table(table, positions, self.gate_features is not None, evidence)
+        fates |= dict.fromkeys(hidden, NAMES_TASK)
         for position in self.chosen or ():
             if fates[position].startswith(LEFT_OUT):
                 warnings.warn(

@@ -136,6 +136,13 @@ def take_columns(X: Any, positions: Any) -> Any:
     return (X.tocsr() if sparse.issparse(X) else np.asarray(X))[:, positions]
 
 
+def cells(X: Any, position: int) -> Any:
+    """One column with its values as they are: a list from a frame, and otherwise an array."""
+    if _is_pandas(X):
+        return X.iloc[:, position].tolist()
+    return nw.from_native(X)[:, position].to_list() if is_frame(X) else np.asarray(X)[:, position]
+
+
 def shuffle_column(X: Any, position: int, order: np.ndarray) -> Any:
     """A copy of a table with one column's values in another order."""
     if _is_pandas(X):
