@@ -36,23 +36,25 @@ def blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -
 
     It is for the classes marked in `among`, with an intercept for each, or with None for all alike.
     """
-    gated, others = _fit_blend(evidence, members, among), [m for m in members if not m.gated]
+    others, rows = [member for member in members if not member.gated], evidence.rows
     if len(others) in (0, len(members)):
-        return Blends(gated, None)
+        return Blends(_fit_blend(evidence, members, among), None)
     plain = _fit_blend(evidence, others, among)
-    say, rows = _gates_say(evidence, gated, plain), evidence.rows
+    unplaced = iter(plain.shares)
+    plain_shares = [0.0 if member.gated else next(unplaced) for member in members]
+    gated = _fit_blend(evidence, members, among, start=plain_shares)
+
+    say = _gates_say(evidence, gated, plain)
     planes = weighted_sum([gated.planes, plain.planes], [say, 1 - say], rows.class_count)
-    plain_shares = iter(plain.shares)
-    shares = [
-        say * share + (0 if member.gated else (1 - say) * next(plain_shares))
-        for member, share in zip(members, gated.shares, strict=True)
-    ]
+    shares = [say * a + (1 - say) * b for a, b in zip(gated.shares, plain_shares, strict=True)]
     held_out = plain.held_out.lerp(gated.held_out, say)
     freedom = say * gated.freedom + (1 - say) * plain.freedom
     return Blends(Blend(planes, shares, held_out, losses(rows, held_out), freedom), plain.planes)
 
 
-def _fit_blend(evidence: Evidence, members: Sequence[Member], among: Tensor | None) -> Blend:
+def _fit_blend(
+    evidence: Evidence, members: Sequence[Member], among: Tensor | None, start: Sequence[float] = ()
+) -> Blend:
     rows = evidence.rows
     counts = rows.stands_for if among is None else rows.stands_for * among[rows.classes]
     used = evidence.folds.test.any(0)
@@ -76,7 +78,8 @@ def _fit_blend(evidence: Evidence, members: Sequence[Member], among: Tensor | No
     pulls = weight.new_tensor([member.pull for member in members])
     variants = weight.new_tensor([member.variants for member in members])
     pulls += variants * FEW_ROWS / weight[used].sum().clamp_min(1)
-    shares, freedom = fit_shares(margins, likelihood, weight.new_tensor(priors), pulls, bounded)
+    prior, first = weight.new_tensor(priors), weight.new_tensor([*start, *priors[len(start) :]])
+    shares, freedom = fit_shares(margins, likelihood, prior, pulls, bounded, first)
 
     planes = weighted_sum([member.planes for member in members], shares.tolist(), rows.class_count)
     logits = torch.tensordot(shares, all_margins, 1)

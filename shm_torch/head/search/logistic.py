@@ -47,7 +47,12 @@ class Likelihood:
 
 
 def fit_shares(
-    margins: Tensor, likelihood: Likelihood, prior: Tensor, pulls: Tensor, bounded: Tensor
+    margins: Tensor,
+    likelihood: Likelihood,
+    prior: Tensor,
+    pulls: Tensor,
+    bounded: Tensor,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, float]:
     """The shares of margins (M, N, T) of least log loss + sum(pulls * (shares - prior)^2) / 2, by
     Newton's method. Those marked `bounded` stay >= 0. Also their degrees of freedom."""
@@ -58,7 +63,7 @@ def fit_shares(
         loss = likelihood.losses(logits) @ likelihood.weight
         return float(loss + distance @ penalty @ distance / 2), logits
 
-    shares = prior
+    shares = prior if start is None else start
     value, logits = objective(shares)
     for _ in range(MAX_STEPS):
         gradient, hessian = likelihood.derivatives(logits, margins)

@@ -16,7 +16,7 @@ from .blend import Blend
 from .members import Evidence, Member
 from .shortlist import Rows
 
-EXPLAINED_ENTRIES = 2**16  # of the scores, from which the models' shares are taken
+EXPLAINED_ROWS, EXPLAINED_ENTRIES = 512, 2**16  # the most from which the models' shares are taken
 WEAK, SOUND = 0.15, 1.0  # as `Skill.gaps`: a ROC AUC of about 0.54, and of 0.76
 PERFECT, FEWER_ERRORS = 0.01, 15  # at most this share of errors, and so many times fewer
 CAUSES = (
@@ -44,7 +44,8 @@ def review(
     stack_hits = float(weight @ _hits(rows, blended.held_out)) if tested.any() else None
     stack_loss = float(weight @ blended.losses) / labels if tested.any() else None
 
-    some = learning_rows(weight, job.seed, max(64, EXPLAINED_ENTRIES // data.scores[0].numel()))
+    count = min(EXPLAINED_ROWS, max(64, EXPLAINED_ENTRIES // data.scores[0].numel()))
+    some = learning_rows(weight, job.seed, count)
     x = None if data.x is None else data.x[some]
     contributions = combiner.parts(x, data.scores[some].double())[1]
     if rows.exclusive:  # what a model adds to all classes alike moves nothing
