@@ -137,6 +137,7 @@ def _layout_of(
     raise ValueError(
         f"Base model {name!r} returned shape {shapes[name]}, which does not go with labels of "
         f"shape {labels}. Outputs (N, K) take labels (N,), or (N, K) of 0/1; (N, K, H, W) take "
-        "(N, H, W); (N, L, K) take (N, L). Wrap the model in a function that pools or resizes. "
+        "(N, H, W); (N, L, K) take (N, L). Pick its columns with class_columns, or wrap the "
+        "model in a function that pools or resizes. "
         f"Several inputs go in a tuple, as ((a, b), labels).{tokens}"
     )

@@ -286,8 +286,11 @@ class SHMEnsemble(nn.Module):
         into an ensemble that is built on the same pretrained models."""
         left_out = sorted(self._parts().keys() - self._trained - self._learning())
         prefixes = tuple(f"{path}." for path in left_out)
-        saved = {k: v for k, v in self.state_dict().items() if not k.startswith(prefixes)}
-        return saved | {HEADER: self._header(left_out=left_out)}
+        saved = self.state_dict()  # changed in place, to keep the modules' versions beside it
+        for key in [key for key in saved if key.startswith(prefixes)]:
+            del saved[key]
+        saved[HEADER] = self._header(left_out=left_out)
+        return saved
 
     # What `nn.Module` lets a subclass override.
 

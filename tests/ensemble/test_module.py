@@ -162,6 +162,14 @@ def test_an_ensemble_is_a_base_model_that_loads_its_own_fit(head):
     close(fresh(x), ensemble(x), 0)
 
 
+def test_an_entry_that_an_inner_ensemble_ignores_does_not_gate(head):
+    x, labels = points()
+    batch = {"input": x, "stars": labels + 0.5}
+    inner = SHMEnsemble([nn.Identity()], head_of("auto")).fit(batch, labels)
+    ensemble = SHMEnsemble([inner], head_of(head)).fit(batch, labels)
+    close(ensemble({"input": x}), ensemble(batch), 0)
+
+
 def test_a_base_model_may_take_its_shapes_from_a_load(head):
     class Resizing(nn.Module):
         def __init__(self, size):

@@ -18,13 +18,17 @@ FEW_ROWS = 32  # a batch for a large pretrained network
 class Adapter:
     """Stands before a base model, a preprocessor or `gate_features`."""
 
-    most_rows = MOST_ROWS  # in a batch, unless the user says otherwise
     pretrained = False  # it is frozen even where it is the gate
     gives_frames = False  # the layers of the model that it feeds give a vector for each moment
 
     def __init__(self, name: str, model: Any, asked: Sequence[str] = ()) -> None:
         """`asked` are the classes to ask about, for a model that has none of its own."""
         self.name, self.model, self.asked = name, model, asked
+
+    @property
+    def most_rows(self) -> int:
+        """In a batch, unless the user says otherwise."""
+        return MOST_ROWS
 
     def run(self, x: Any) -> Any:
         """Whatever the model returns for a batch."""

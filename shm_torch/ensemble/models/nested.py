@@ -13,8 +13,13 @@ class Nested(Adapter):
     def run(self, x: Any) -> Any:
         return self.model(forms.map_leaves(lambda p: p.frame if isinstance(p, Table) else p, x))
 
-    def reads(self, x: dict[str, Any]) -> None:
-        return None
+    @property
+    def most_rows(self) -> int:
+        return self.model._pool({}).most_rows()
+
+    def reads(self, x: dict[str, Any]) -> list[str]:
+        unread = self.model._pool({}).unread_keys(x)
+        return [key for key in x if key not in unread]
 
     def with_task(self, x: Any, key: str, ids: Any, whole: Any) -> Any:
         return whole if self.model.task_key == key else x
