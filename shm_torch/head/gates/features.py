@@ -86,11 +86,11 @@ class Gates:
             columns = parts["geometry"].columns(x)
             z = parts["geometry"](columns[some])
             if clues.guide is not None:
-                parts["metric"] = learn_metric(z, _landmarks(z), clues.guide[some])
+                parts["metric"] = learn_metric(z, _landmarks(z, LANDMARKS // 2), clues.guide[some])
                 z = z @ parts["metric"]
             if "linear" in wanted:
                 parts["linear"] = Whitening.learn(z, min(ranks["linear"], z.shape[1]))
-            parts["landmarks"] = _landmarks(z)
+            parts["landmarks"] = _landmarks(z, LANDMARKS)
             distances = squared_distances(z, parts["landmarks"])
             parts["reach"] = Reach.learn(columns, telling, distances)
             if "rbf" in wanted:
@@ -175,8 +175,8 @@ def squared_distances(z: Tensor, landmarks: Tensor) -> Tensor:
     return left @ torch.cat([-2 * landmarks, torch.ones_like(lengths), lengths], -1).mT
 
 
-def _landmarks(z: Tensor) -> Tensor:
-    return z if len(z) <= LANDMARKS else choose_landmarks(z[None], _even(z), LANDMARKS)[0]
+def _landmarks(z: Tensor, count: int) -> Tensor:
+    return z if len(z) <= count else choose_landmarks(z[None], _even(z), count)[0]
 
 
 def _even(values: Tensor) -> Measure:

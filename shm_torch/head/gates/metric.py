@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..ridge import JITTER
+from ..rows.sampling import uniform
 
-LANDMARKS, SHARPNESS, RIDGE = 128, 0.3, 0.03  # of the smooth copy
+SHARPNESS, RIDGE = 0.3, 0.03  # of the smooth copy
 MOST_GUIDES = 8
 POWER = 0.5
 ROWS_PER_COLUMN = 0.0
@@ -18,8 +19,9 @@ ROWS_PER_COLUMN = 0.0
 def learn_metric(z: Tensor, landmarks: Tensor, guide: Tensor) -> Tensor:
     """A symmetric (m, m) under which z (N, m) keeps its mean squared length: a root of the mean
     outer product of the gradients of the guide's columns (N, *)."""
-    landmarks = landmarks[:: max(1, len(landmarks) // LANDMARKS)]
-    guide = (guide - guide.mean(0))[:, :: max(1, guide.shape[1] // MOST_GUIDES)]
+    guide = guide - guide.mean(0)
+    if guide.shape[1] > MOST_GUIDES:  # random mixtures have the same products on average
+        guide = guide @ (uniform((guide.shape[1], MOST_GUIDES), 0, guide) - 0.5)
     bumps, penalty = (
         torch.cdist(rows, landmarks).square_().mul_(-SHARPNESS).exp_() for rows in (z, landmarks)
     )

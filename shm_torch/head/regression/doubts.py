@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..assessment import near_chance, too_good
 from ..job import Job
+from ..rows.sampling import LEARNING_ROWS
 from .members import Evidence
 from .units import Units
 
@@ -14,14 +15,17 @@ LITTLE = 0.1  # of the best model's gain on a constant
 HOPELESS = -0.5  # a gain so far below 0 is no bad luck, even if no model does better
 EXPERT_ROWS = 0.02  # the least share of the rows on which a specialist leads
 EXACT = 1e-3  # of a sound model's errors
-SHRUNK, ALIKE = 0.5, 0.8  # its errors at most this share of a sound model's, and so correlated
+SHRUNK = 0.5  # of a sound model's errors
+ALIKE = 0.25  # by how much their correlation must exceed that share, which it would else equal
 CAUSES = (
     "it predicts the target in other units (scaled or logged), its rows or columns are in another "
     "order, the targets are class labels"
 )
 
 
-def find_doubts(evidence: Evidence, weights: Tensor, units: Units, job: Job) -> list[str]:
+def find_doubts(
+    x: Tensor | None, evidence: Evidence, weights: Tensor, units: Units, job: Job
+) -> list[str]:
     """`weights` (N, K, Z) are those that the stack gives the models."""
     targets, worth = evidence.targets, evidence.worth
     if worth.sum() < LEAST_ROWS or not targets.any():
@@ -32,6 +36,8 @@ def find_doubts(evidence: Evidence, weights: Tensor, units: Units, job: Job) -> 
     constant = float(variances @ (share @ targets.square())) ** 0.5
 
     seen = _seen(errors, share)
+    if any(seen) and _is_linear(x, targets, float((share @ errors.square().mean(1)).min())):
+        seen = [False] * len(seen)
     weak = _weak(errors, targets, worth, weights, seen)
     doubts = []
     for model, (source, name) in enumerate(zip(job.sources, job.facts.names, strict=True)):
@@ -61,10 +67,20 @@ def _seen(errors: Tensor, share: Tensor) -> list[bool]:
         sound = worse[0]
         product = float(flat[:, model] @ flat[:, order[sound]])
         exact = ranked[rank] < EXACT * ranked[sound]
-        seen[model] = exact or product > ALIKE * ranked[rank] * ranked[sound]
+        seen[model] = exact or product > ranked[rank] * (ranked[rank] + ALIKE * ranked[sound])
         if not seen[model]:
             break
     return seen
+
+
+def _is_linear(x: Tensor | None, targets: Tensor, loss: float) -> bool:
+    """Whether a linear function of x gets near that mean squared error, as on made-up data."""
+    if x is None or 2 * x.shape[1] > min(len(x), LEARNING_ROWS):
+        return False
+    x, targets = (each[:LEARNING_ROWS].double() for each in (x, targets))
+    x, targets = torch.nn.functional.normalize(x - x.mean(0), dim=0), targets - targets.mean(0)
+    errors = targets - x @ (torch.linalg.pinv(x) @ targets)
+    return float(errors.square().mean()) < loss / SHRUNK + EXACT**2
 
 
 def _weak(

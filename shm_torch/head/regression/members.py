@@ -15,7 +15,6 @@ from .formula import CONFIDENCE, Inputs, Plain, Terms
 MOST_DIRECTIONS = 16  # with more models, the gates weigh the main ways in which they differ
 WEIGHTS_RIDGE = 4.0  # at C = 1 and strength 1
 OFFSET_RIDGE = 1.0
-LEVEL = 0
 
 
 @dataclass(frozen=True)
@@ -112,9 +111,6 @@ def _ridge(candidate: Candidate) -> float:
 def _directions(terms: Tensor, gain: Tensor) -> Tensor:
     """Combinations (Z + 1, D) of the models' distances from the stack, of about the size of 1."""
     directions = gain.diag()[:, :-1]
-    if LEVEL:
-        directions = gain.diag()
-        directions[-1, -1] *= LEVEL
     if directions.shape[1] <= MOST_DIRECTIONS:
         return directions
     scaled = terms @ directions

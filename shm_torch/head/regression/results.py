@@ -39,7 +39,7 @@ def assess(
     rmse = losses.sqrt().tolist()
 
     weights = stack.weights(inputs)
-    doubts = find_doubts(evidence, weights, stack.units, job)
+    doubts = find_doubts(data.x, evidence, weights, stack.units, job)
     plain_losses = share @ (evidence.targets - inputs.plain).square()
     return Assessment(
         names=[source.name for source in job.sources],

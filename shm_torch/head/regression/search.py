@@ -19,6 +19,8 @@ from .results import assess
 from .shares import LEAST_NOISE, fit_plain
 from .units import Units, tame
 
+LEAST_SAY = 0.05  # in the metric, of a model that the plain stack leaves out
+
 
 def search(data: Data, folds: Folds, job: Job, advance: Advance) -> Outcome:
     predictions = data.scores.double().mT
@@ -70,12 +72,16 @@ def _gather(
     shares = torch.stack([fit.shares for fit in fits])[None]
     plain = Plain(shares[..., :-1], shares[..., -1])
     stacked = plain(outputs)
-    terms = Terms.learn(outputs, stacked, _noise(targets - stacked, worth))
+    noise = _noise(targets - stacked, worth)
+    terms = Terms.learn(outputs, stacked, noise)
 
     wanted = {candidate.features for candidate in candidates} - {"confidence"}
-    misses = (outputs - targets[..., None]).abs().mean(1)
+    misses = ((outputs - targets[..., None]).abs() * terms.gain[..., :-1]).mean(1)
     models = min(outputs.shape[2], MOST_DIRECTIONS)
-    clues = Clues(data.weight, outputs[:, 0], targets, misses, models, guide=stacked)
+    guide = (
+        outputs * (plain.weights + LEAST_SAY) * terms.gain[..., :-1] * noise.sqrt()[..., None]
+    ).flatten(1)
+    clues = Clues(data.weight, outputs[:, 0], targets, misses, models, guide)
     gates = Gates.learn(data.x, clues, wanted, job.seed)
     features = gates.in_blocks(data.x, outputs[:, 0])
 

@@ -1,4 +1,4 @@
-"""The two least-squares fits of one target: the plain stack, and the blend of its corrections."""
+"""The two linear fits of one target: the plain stack, and the blend of its corrections."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,13 @@ from ..newton import bounded_step
 
 MAX_STEPS = 50
 LEAST_NOISE = 1e-12  # in standard units; it keeps equal models apart where they are perfect
+SQUARED_SHARE = 0.9  # of the rows, under Huber's loss
+HUBER_STEPS = 4
 
 # How hard each is pulled to its prior, as 1 / the variance that it is believed to have.
 WEIGHT_PULL = 10.0  # a model's weight, to the mean's
 SUM_PULL = 30.0  # their sum, to 1
 INTERCEPT_PULL = 30.0  # to 0, in units of the errors
-CAUTION = 1.0
 
 
 class Fitted(NamedTuple):
@@ -35,54 +36,73 @@ def fit_plain(outputs: Tensor, targets: Tensor, worth: Tensor) -> Fitted:
     pulls = WEIGHT_PULL * weighs.diag() + SUM_PULL * weighs.outer(weighs)
     pulls[-1, -1] = 1 / (noise / INTERCEPT_PULL + biases.square().max())
     design = torch.cat([outputs, torch.ones_like(outputs[:, :1])], 1)
-    shares, free_inverse = _solve(
-        design, targets, worth, noise * pulls, weighs / models, weighs > 0
-    )
-    luck = _luck(design, targets - design @ shares, worth, free_inverse)
-    return Fitted(shares, 2 * luck / float(worth.sum()))
+    problem = LeastSquares(design, worth, noise * pulls, weighs / models, weighs > 0)
+    shares, errors = problem.solve_steadily(targets)
+    return Fitted(shares, 2 * problem.luck(errors, shares) / float(worth.sum()))
 
 
 def fit_corrections(
     corrections: Tensor, errors: Tensor, worth: Tensor, pulls: Tensor, bounded: Tensor
 ) -> Fitted:
-    """The shares of held-out corrections (N, M) to the plain stack's errors (N,).
-
-    Some of their gain is luck, and all shares shrink by that part, as in James and Stein's rule.
-    """
-    zeros = torch.zeros_like(pulls)
+    """The shares of held-out corrections (N, M) to the plain stack's errors (N,)."""
     noise = worth @ errors.square() / worth.sum() + LEAST_NOISE
-    shares, free_inverse = _solve(
-        corrections, errors, worth, (noise * pulls).diag(), zeros, bounded
-    )
-    gain = float(worth @ (errors * (corrections @ shares)))
-    luck = _luck(corrections, errors, worth, free_inverse)
-    kept = max(0.0, 1 - CAUTION * luck / gain) if gain > 0 else 0.0
+    problem = LeastSquares(corrections, worth, noise * pulls.diag(), 0 * pulls, bounded)
+    shares, left = problem.solve_steadily(errors)
+    errors = left + corrections @ shares
+    luck = problem.luck(errors, shares)
+    kept = _earned(float(worth @ (errors * (corrections @ shares))), luck)
     return Fitted(kept * shares, 2 * kept * luck / float(worth.sum()))
 
 
-def _solve(
-    design: Tensor, targets: Tensor, worth: Tensor, penalty: Tensor, prior: Tensor, bounded: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The penalised least-squares shares, and the inverse Hessian of those not held at 0."""
-    weighted = design.mT * worth
-    hessian, pull = weighted @ design + penalty, weighted @ targets + penalty @ prior
-    size = hessian.diagonal().sqrt()  # a model in other units must not spoil the others' digits
-    hessian, pull = hessian / size.outer(size), pull / size
-    hessian.diagonal().add_(1e-13)
-    shares = torch.zeros_like(prior)
-    for _ in range(MAX_STEPS):
-        step = bounded_step(hessian, hessian @ shares - pull, shares, bounded)
-        shares = shares + step
-        if step @ hessian @ step <= 1e-20 * (shares @ pull):
-            break
-    free = ~bounded | (shares > 0)
-    both = free[:, None] & free
-    inverse = torch.linalg.inv(hessian * both + (~free).double().diag()) * both
-    return shares / size, inverse / size.outer(size)
+class LeastSquares:
+    """Least weighted squares + (shares - prior)' penalty (shares - prior), for a design (N, M).
+    The shares marked `bounded` stay >= 0."""
+
+    def __init__(
+        self, design: Tensor, worth: Tensor, penalty: Tensor, prior: Tensor, bounded: Tensor
+    ) -> None:
+        self.design, self.worth, self.bounded = design, worth, bounded
+        hessian, self.prior_pull = (design.mT * worth) @ design + penalty, penalty @ prior
+        self.size = hessian.diagonal().sqrt()  # or a model in other units would take all digits
+        self.hessian = hessian / self.size.outer(self.size)
+        self.hessian.diagonal().add_(1e-13)
+
+    def solve(self, targets: Tensor, start: Tensor | None = None) -> Tensor:
+        pull = ((self.worth * targets) @ self.design + self.prior_pull) / self.size
+        shares = torch.zeros_like(pull) if start is None else start * self.size
+        for _ in range(MAX_STEPS):
+            step = bounded_step(self.hessian, self.hessian @ shares - pull, shares, self.bounded)
+            shares = shares + step
+            if step @ self.hessian @ step <= 1e-20 * (shares @ pull):
+                break
+        return shares / self.size
+
+    def solve_steadily(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The shares, and the errors as they counted.
+
+        Under heavy tails Huber's loss is far steadier than squares, but under skewed ones it misses
+        the mean. So go from its solution to that of squares, as far as they differ beyond chance.
+        """
+        shares = squares = self.solve(targets)
+        for _ in range(HUBER_STEPS):
+            errors = targets - self.design @ shares
+            limit = errors.abs().quantile(SQUARED_SHARE, interpolation="higher")
+            tails = errors - errors.clamp(-limit, limit)
+            shares = self.solve(targets - tails, shares)
+        difference = self.worth @ (self.design @ (squares - shares)).square()
+        earned = _earned(float(difference), self.luck(tails, squares + shares))
+        shares = shares.lerp(squares, earned)
+        return shares, targets - (1 - earned) * tails - self.design @ shares
+
+    def luck(self, errors: Tensor, shares: Tensor) -> float:
+        """How far chance alone lets the shares that are not held at 0 cut the squared errors. Each
+        row counts with its own error, so a gain that rests on a few rows is seen for what it is."""
+        free = ~self.bounded | (shares > 0)
+        scores = (self.design * (self.worth * errors)[:, None] / self.size)[:, free]
+        ratio = torch.linalg.solve(self.hessian[free][:, free], scores.mT @ scores)
+        return float(ratio.trace() / self.worth.mean())
 
 
-def _luck(design: Tensor, errors: Tensor, worth: Tensor, free_inverse: Tensor) -> float:
-    """How far chance alone lets a fit cut the squared errors. Each row counts with its own error,
-    so a gain that rests on a few rows with large ones is seen for what it is."""
-    scores = design * (worth * errors)[:, None]
-    return float(((scores @ free_inverse) * scores).sum() / worth.mean())
+def _earned(gain: float, luck: float) -> float:
+    """The part of a step to take, by James and Stein's rule."""
+    return 1 - luck / gain if gain > luck else 0.0
