@@ -5,6 +5,12 @@ import pytest
 from shm_torch import SHMHead
 
 
+def pytest_itemcollected(item):
+    """Most models here are random or perfect. A test's own filters come later, and win."""
+    doubts = "ignore:Base model .* (than chance|seems to have trained)"
+    item.add_marker(pytest.mark.filterwarnings(doubts), append=False)
+
+
 @pytest.fixture
 def given(monkeypatch):
     """What the "auto" head was last fitted on."""

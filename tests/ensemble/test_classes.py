@@ -85,7 +85,7 @@ def test_class_columns_add_up_split_and_drop(given, form):
     found = given.scores[:, 0]
     close(found if found.min() >= 0 else found.softmax(1), by_hand / by_hand.sum(1, keepdim=True))
     assert ensemble.report()["classes"][0] == "as given"
-    assert torch.autograd.gradcheck(ensemble, wide[:2].requires_grad_())
+    assert torch.autograd.gradcheck(ensemble, (wide[:2] / 2).requires_grad_())
 
 
 @pytest.mark.parametrize("head", HEADS)
@@ -104,6 +104,13 @@ def test_a_subset_of_many_columns_survives_saving(head):
     fresh.load_state_dict(through_safetensors(ensemble.state_dict()))
     for twin in (fresh, pickle.loads(pickle.dumps(ensemble))):
         close(twin(wide), ensemble(wide), 0)
+
+
+def test_a_subset_that_is_not_named_is_warned_of():
+    x, labels = points()
+    wide = normal(90, 1000, seed=2).index_copy(1, torch.tensor([985, 207, 281]), 3 * x)
+    with pytest.warns(UserWarning, match=r"'net'.*than chance.*class_columns"):
+        quick({"net": same}, gate_features=torch.nn.MaxPool1d(500)).fit(wide, labels)
 
 
 def test_class_columns_of_one_logit_of_estimators_and_of_labels(given):
