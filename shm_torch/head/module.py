@@ -28,7 +28,7 @@ class SHMHead(Head):
     Args:
         C, gate_strength: As in `SupportingHyperplaneLayer`, or "auto" to search them.
         gate: "linear", "rbf", "offset", "paper", or "auto" for a search of the first three and of
-            the models' own confidence.
+            the models' own confidence. "monotone" has no gate, and no weight below 0.
         cv: The number of folds.
         output_kinds: "logit", "probability", "log_probability" or "score" (of unknown scale), for
             all models or in a list for each. None infers it.
