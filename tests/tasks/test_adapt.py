@@ -188,3 +188,15 @@ def test_mistakes_get_clear_errors(fitted):
     head.fit(*rows[:3])
     with pytest.raises(ValueError, match="another fit"):
         adapted(x, scores)
+
+
+@pytest.mark.slow
+def test_a_compiled_training_step():
+    head, support, query = _small("classes", "cpu")
+
+    def step(scores):
+        return loss("classes", head.adapt(support.x, scores, support.labels)(*query[:2]), query.labels)
+
+    scores = support.scores.clone().requires_grad_()
+    steps = step, torch.compile(step, backend="aot_eager")
+    torch.testing.assert_close(*(torch.autograd.grad(each(scores), scores) for each in steps))

@@ -109,4 +109,6 @@ def adapt_corrections(terms: Terms, support: Data, spreads: Tensor | None, loss:
     weight = flat(support.weight).to(targets.dtype)
     terms = Terms(*map(flat, terms[:3]))
     batch = Batch.of(terms, flat(targets), weight[..., None], weight > 0)
-    return solve(batch, loss, flat(spread)[:, None]).reshape(spread.shape)
+    # How many steps it takes depends on the values, so a compiler must leave it out of its graph.
+    run = torch.compiler.disable(solve) if torch.compiler.is_compiling() else solve
+    return run(batch, loss, flat(spread)[:, None]).reshape(spread.shape)
