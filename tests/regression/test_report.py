@@ -1,0 +1,110 @@
+"""The report's figures, and the warnings of doubtful models."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from regressors import error_of, experts, peers, tensors
+from sklearn.datasets import make_friedman1
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import Ridge
+from sklearn.metrics import mean_squared_error
+from sklearn.model_selection import cross_val_predict
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
+
+from shm_torch import SHMRegressionHead
+
+
+def warned(x, predictions, targets):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        head = SHMRegressionHead().fit(
+            x, predictions, targets, models="abcd"[: predictions.shape[1]]
+        )
+    messages = [str(warning.message) for warning in caught]
+    assert set(messages) <= set(head.report().notes)
+    return messages
+
+
+@pytest.mark.parametrize("count", [None, 3])
+def test_the_figures_are_scikit_learns(count):
+    x, predictions, targets = experts(1000, count)
+    predictions, targets, weight = 50 * predictions + 9, 50 * targets + 9, 1 + x[:, 1].abs()
+    head = SHMRegressionHead().fit(x, predictions, targets, weight, models=["a", "b"])
+    table = pd.DataFrame(head.report()).set_index("name")
+    for name, values in [("a", predictions[:, 0]), ("mean", predictions.mean(1))]:
+        expected = mean_squared_error(targets, values, sample_weight=weight) ** 0.5
+        assert table.loc[name, "RMSE"] == pytest.approx(expected)
+    new_error = error_of(
+        head, *(new := experts(3000, count, 1))[:1], 50 * new[1] + 9, 50 * new[2] + 9
+    )
+    assert table.loc["stack", "RMSE"] == pytest.approx(new_error, rel=0.1)
+    assert table["share"].sum() == pytest.approx(1) and "x" in table.loc["a", "gated by"]
+
+
+def test_the_optimism_is_of_the_right_size():
+    new, gaps, stated = peers(4000, 99), [], []
+    for seed in range(60):
+        _, predictions, targets = peers(60, seed)
+        noise = predictions @ torch.tensor([0.52, 0.29, 0.13], dtype=torch.float64) - targets
+        head = SHMRegressionHead(gate_strength=0).fit(None, predictions, targets)
+        # Beside the best weights' own errors, most of the rows' luck cancels.
+        best = new[1] @ torch.tensor([0.52, 0.29, 0.13], dtype=torch.float64) - new[2]
+        luck = (best.square().mean().sqrt() - noise.square().mean().sqrt()).item()
+        gaps.append(error_of(head, None, *new[1:]) - head.report()["RMSE"][-1] - luck)
+        stated.append(float(head.report().notes[0].split("about ")[1].rstrip(".")))
+    assert np.mean(stated) == pytest.approx(np.mean(gaps), rel=0.3)
+
+
+def test_shares_and_candidates_follow_what_helps():
+    head = SHMRegressionHead().fit(*peers(2000, errors=(0.2, 0.4, 0.9)))
+    first, second, third, *_ = head.report()["share"]
+    assert first > 0.6 > second > third and set(head.report()["gated by"][:3]) == {"nothing"}
+    table = pd.DataFrame(SHMRegressionHead().fit(*experts(1000)).cv_results)
+    losses = table.groupby(["param_gate", table["param_gate_strength"] > 0])["mean_test_rmse"].min()
+    assert losses["rbf", True] < 0.9 * losses["linear", False]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda values: values.roll(1),
+        lambda values: (values - 100) / 10,
+        lambda values: 0 * values + 100,
+    ],
+    ids=["other rows", "other units", "constant"],
+)
+def test_a_model_no_better_than_a_constant_is_named(spoil):
+    x, predictions, targets = peers(500)
+    predictions, targets = 100 + 10 * predictions, 100 + 10 * targets
+    predictions[:, 1] = spoil(predictions[:, 1])
+    (message,) = warned(x, predictions, targets)
+    assert "'b' does little or no better than chance" in message
+
+
+def test_targets_in_another_order_are_noticed():
+    x, predictions, targets = peers(1000)
+    assert len(warned(x, predictions, targets.roll(1))) == 3
+
+
+@pytest.mark.parametrize("model", [DecisionTreeRegressor(), RandomForestRegressor(30)])
+def test_a_model_that_trained_on_the_rows_is_named(model):
+    x, targets = make_friedman1(400, noise=2, random_state=0)
+    model.set_params(random_state=0)
+    others = [cross_val_predict(each, x, targets) for each in (Ridge(), KNeighborsRegressor())]
+    seen, unseen = model.fit(x, targets).predict(x), cross_val_predict(model, x, targets, cv=3)
+    (message,) = warned(*tensors(x, np.stack([seen, *others], 1), targets))
+    assert "'a' seems to have trained" in message
+    assert not warned(*tensors(x, np.stack([unseen, *others], 1), targets))
+
+
+def test_specialists_and_a_far_better_model_raise_no_doubt():
+    rng = np.random.default_rng(0)
+    x, targets = rng.uniform(0, 4, (1000, 1)), rng.normal(size=1000)
+    noise = rng.normal(size=(1000, 4))
+    specialists = np.where(x // 1 == np.arange(4), targets[:, None] + 0.2 * noise, 2 * noise)
+    assert not warned(*tensors(x, specialists, targets))
+    assert not warned(*tensors(x, targets[:, None] + noise * [0.02, 0.5, 0.5, 0.7], targets))
