@@ -16,7 +16,7 @@ from ..fitted import check_state, device_of
 from ..report import Report
 from ..saving import HEADER, read_header, write_header
 from ..tracing import in_graph
-from . import freezing, options, state
+from . import batch_norm, freezing, options, state
 from .devices import CPU, has_float64, seat_of_head
 from .heads import Combiner
 from .inputs import cutting
@@ -108,9 +108,11 @@ class SHMEnsemble(nn.Module):
         self.preprocess.requires_grad_(False)
         if isinstance(gate_features, nn.Module) and adapt(GATE, gate_features).pretrained:
             gate_features.requires_grad_(False)
+        self._statistics: list[batch_norm.Statistics] = []
         self._trained = self._learning()  # the paths of modules whose weights may have changed
         self.train()
         self.register_load_state_dict_pre_hook(_load_header)
+        self.register_load_state_dict_post_hook(_remember_statistics)
 
     @property
     def classes(self) -> list[Any]:
@@ -179,6 +181,7 @@ class SHMEnsemble(nn.Module):
         if batches.labels is not None:  # whole data, which were cut by the same rule as later ones
             schema = replace(schema, batch_size=batch_size and int(batch_size), largest_batch=0)
         self._schema = replace(schema, asked=asked)
+        _remember_statistics(self)
         return self
 
     def forward(self, x: Any = None, **entries: Any) -> Tensor:
@@ -278,6 +281,7 @@ class SHMEnsemble(nn.Module):
                 if name in modules:
                     freezing.set_mode(modules[name].requires_grad_(True), self.training)
             self._unfrozen.add(name)
+        _remember_statistics(self)
         self._trained |= self._learning()
         return self
 
@@ -333,6 +337,8 @@ class SHMEnsemble(nn.Module):
         super().__setstate__({"class_columns": {}, "task_key": None} | state)
         if "_trained" not in state:  # formats 1 and 2
             self._trained = self._learning()
+            self.register_load_state_dict_post_hook(_remember_statistics)
+            _remember_statistics(self)
 
     # The parts, put together for one call.
 
@@ -422,9 +428,13 @@ class SHMEnsemble(nn.Module):
     def _learning(self) -> set[str]:
         return {path for path, module in self._parts().items() if freezing.takes_gradients(module)}
 
-    def _keep_frozen(self) -> None:
+    def _frozen(self) -> list[nn.Module]:
         named = chain(self.base_models.items(), self.preprocess.items())
-        freezing.keep_frozen([module for name, module in named if name not in self._unfrozen])
+        return [module for name, module in named if name not in self._unfrozen]
+
+    def _keep_frozen(self) -> None:
+        freezing.keep_frozen(self._frozen())
+        batch_norm.restore(self._statistics)
 
     def _saved_options(self) -> dict[str, Any]:
         features = self.gate_features
@@ -439,6 +449,10 @@ class SHMEnsemble(nn.Module):
     def _header(self, **more: Any) -> Tensor:
         trained = sorted(self._trained | self._learning())
         return write_header(self._saved_options(), **asdict(self._schema), trained=trained, **more)
+
+
+def _remember_statistics(ensemble: SHMEnsemble, *_: Any) -> None:
+    ensemble._statistics = batch_norm.remember(ensemble._frozen())
 
 
 def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *rest: Any) -> None:
