@@ -9,6 +9,7 @@ import csv
 import subprocess
 import sys
 import tarfile
+from collections.abc import Callable
 from functools import cache as remember
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,6 @@ BASE_ROWS, UNSEEN_ROWS = 1600, 4000  # the logistic regressions train on the fir
 
 SENTIMENT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 EMBEDDER = "sentence-transformers/all-MiniLM-L6-v2"
-TEXT_MODELS = ["lexicon", "distilbert", "tfidf", "minilm"]
 FILMS = "movieReviewSnippets"
 CORPORA = ["tweets", "amazonReviewSnippets", FILMS, "nytEditorialSnippets"]
 
@@ -97,12 +97,29 @@ class Lexicon:
         return np.column_stack([1 - rating, 1 + rating]) / 2
 
 
+@remember
 def text_regressions() -> tuple[Any, Any]:
     """Logistic regressions on TF-IDF and on MiniLM's embedding."""
     base = texts()[:BASE_ROWS]
     words = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True)
     on_words = make_pipeline(words, LogisticRegression(C=10)).fit(list(base.text), base.label)
     return on_words, LogisticRegression(C=3).fit(_embedded(list(base.text)), base.label)
+
+
+def text_models() -> dict[str, Callable[[list[str]], Any]]:
+    """The text pool itself, to be timed."""
+    from sentence_transformers import SentenceTransformer
+    from transformers import pipeline
+
+    embed = SentenceTransformer(EMBEDDER, device="cpu").encode
+    classify = pipeline("text-classification", SENTIMENT, device="cpu", batch_size=32)
+    on_words, on_embedding = text_regressions()
+    return {
+        "lexicon": Lexicon(),
+        "distilbert": lambda sentences: classify(sorted(sentences, key=len)),
+        "tfidf": on_words.predict_proba,
+        "minilm": lambda sentences: on_embedding.predict_proba(embed(sentences)),
+    }
 
 
 @remember
@@ -167,9 +184,9 @@ def _probe(model: str, folder: Path | None) -> tuple[nn.Linear, Tensor]:
 
 
 def image_models(folder: Path | None = None) -> dict[str, nn.Module]:
-    """The image pool itself: each backbone with its linear probe."""
+    """The image pool itself: each backbone with its linear probe, giving probabilities."""
     return {
-        model: nn.Sequential(Backbone(*backbone), _probe(model, folder)[0])
+        model: nn.Sequential(Backbone(*backbone), _probe(model, folder)[0], nn.Softmax(1))
         for model, backbone in BACKBONES.items()
     }
 

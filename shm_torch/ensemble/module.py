@@ -18,6 +18,8 @@ from ..saving import HEADER, read_header, write_header
 from ..tracing import in_graph
 from . import batch_norm, freezing, options, state
 from .devices import CPU, has_float64, seat_of_head
+from .early_exit.combiner import ExitCombiner
+from .early_exit.options import check_options, require_plan
 from .heads import Combiner
 from .inputs import cutting
 from .inputs.batches import labelled_batches, require_fixed_order
@@ -60,6 +62,11 @@ class SHMEnsemble(nn.Module):
         task_key: Where they hold each row's task, such as its store or user. Each task gets a small
             correction. No gate sees that entry, and a model only if it asks for it by name.
         ignore_index: Under "auto", the label of a row, pixel or token that is to be left out.
+        early_exit: Under "auto", run later models only on the rows that are still in doubt. It is
+            the share of labels that may differ from the full ensemble's, such as 0.005. Set the
+            attribute to None for the same fit to run every model.
+        costs: For `early_exit`: under each model's name, and perhaps "gate_features", what a row
+            costs in any one unit. By default the fit times them.
 
     Shape:
         Under "auto", the logits have the shape of a base model's output, and the labels the shape
@@ -87,6 +94,8 @@ class SHMEnsemble(nn.Module):
         label_key: str = LABELS_KEY,
         task_key: str | None = None,
         ignore_index: int | None = IGNORE_INDEX,
+        early_exit: float | None = None,
+        costs: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__()
         models = options.name_models(base_models)
@@ -100,6 +109,8 @@ class SHMEnsemble(nn.Module):
         options.check_kinds(self.output_kinds, self.names, self.head)
         options.check_preprocess(preprocess or {}, self.names)
         options.find_tap(self.base_models, gate_features)  # a wrong path fails now
+        check_options(early_exit, costs, self.names, self.head, gate_features)
+        self.early_exit, self.costs = early_exit, costs and dict(costs)
         self.preprocess, self._other_preprocess = options.split_modules(preprocess or {})
 
         self._schema = Schema()
@@ -163,6 +174,8 @@ class SHMEnsemble(nn.Module):
         if max_positions < 1:
             raise ValueError(f"max_positions must be at least 1, but is {max_positions}.")
         cutting.check_size(batch_size)
+        if self.early_exit is not None:  # it may have been set since
+            check_options(self.early_exit, self.costs, self.names, self.head, self.gate_features)
         most = self._pool({}).most_rows()
         batches = labelled_batches(
             x,
@@ -334,7 +347,8 @@ class SHMEnsemble(nn.Module):
                 "_other_preprocess": {},
             }
             state["_modules"]["preprocess"] = nn.ModuleDict()
-        super().__setstate__({"class_columns": {}, "task_key": None} | state)
+        unset = dict.fromkeys(["task_key", "early_exit", "costs"])
+        super().__setstate__({"class_columns": {}, **unset} | state)
         if "_trained" not in state:  # formats 1 and 2
             self._trained = self._learning()
             self.register_load_state_dict_post_hook(_remember_statistics)
@@ -372,12 +386,16 @@ class SHMEnsemble(nn.Module):
             raise NotFittedError(
                 "This ensemble is not fitted. Call fit() or load_state_dict() first."
             )
+        require_plan(self._schema.exits, self.early_exit)
         weights: Any = self.head.W
         return self._combiner(self._schema.asked, None if weights is None else weights.device)
 
     def _combiner(self, asked: dict[str, list[str]], seat: torch.device | None = None) -> Combiner:
         self._keep_frozen()
-        return options.combiner_for(self.head)(self.head, self._pool(asked, seat), self._schema)
+        parts = self.head, self._pool(asked, seat), self._schema
+        if self.early_exit is not None:
+            return ExitCombiner(*parts, self.early_exit, self.costs)
+        return options.combiner_for(self.head)(*parts)
 
     def _pool(self, asked: dict[str, list[str]], seat: torch.device | None = None) -> Pool:
         steps = {**dict(self.preprocess.items()), **self._other_preprocess}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from .early_exit.plan import Plan
 from .gate.plan import GatePlan, Part
 from .inputs.forms import Form
 from .layout import Layout
@@ -25,6 +26,7 @@ class Schema:
     asked: dict[str, list[str]] = field(default_factory=dict)  # of zero-shot models
     batch_size: int | None = None  # if the fit was given one
     largest_batch: int = 0  # that the models have taken in the fit
+    exits: Plan | None = None  # under early_exit
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Schema":
@@ -33,6 +35,7 @@ class Schema:
             "form": Form(**saved.get("form", {})),
             "gate": GatePlan(**gate | {"parts": [Part(**part) for part in gate["parts"]]}),
             "layout": Layout(**saved.get("layout", {})),
+            "exits": Plan.from_json(saved.get("exits")),
         }
         return Schema(**_current(saved | records))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .entries import TEXT
 from .forms import count_rows, is_text, leaves
-from .frames import is_frame
+from .frames import Table, is_frame
 
 MOST_ROWS = 1024
 MOST_OBJECTS = 128  # texts, images and the like, which a function may hand to a large model
@@ -34,9 +34,8 @@ def rows_to_cut(x: Any) -> int | None:
     """None if x is of a kind that only the models understand, or has no common number of rows."""
     sized = [leaf for leaf in leaves(x).values() if count_rows(leaf) is not None]
     counts = set(map(count_rows, sized))
-    if len(counts) != 1 or not all(isinstance(p, list) or hasattr(p, "shape") for p in sized):
-        return None
-    return counts.pop()
+    can_be_cut = all(isinstance(p, list | Table) or hasattr(p, "shape") for p in sized)
+    return counts.pop() if len(counts) == 1 and can_be_cut else None
 
 
 def cuts(x: Any, rows: int, size: int) -> list[Cut]:
