@@ -115,7 +115,9 @@ def show_ratios(title: str, table: pd.DataFrame) -> None:
 
 def report(results: pd.DataFrame) -> None:
     settings = ["pool", "condition"]
-    by_table = results.drop(columns=["seed", DOUBTS]).groupby([*settings, "table"], sort=False).mean()
+    by_table = (
+        results.drop(columns=["seed", DOUBTS]).groupby([*settings, "table"], sort=False).mean()
+    )
     by_setting = by_table.groupby(settings, sort=False)
     means = by_setting.mean()
     compared = means[[*PEERS, OURS]].drop(columns=STACKING)

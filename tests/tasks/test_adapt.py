@@ -195,7 +195,9 @@ def test_a_compiled_training_step():
     head, support, query = _small("classes", "cpu")
 
     def step(scores):
-        return loss("classes", head.adapt(support.x, scores, support.labels)(*query[:2]), query.labels)
+        return loss(
+            "classes", head.adapt(support.x, scores, support.labels)(*query[:2]), query.labels
+        )
 
     scores = support.scores.clone().requires_grad_()
     steps = step, torch.compile(step, backend="aot_eager")

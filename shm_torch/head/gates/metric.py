@@ -12,13 +12,11 @@ from ..rows.sampling import uniform
 
 SHARPNESS, RIDGE = 0.3, 0.03  # of the smooth copy
 MOST_GUIDES = 8
-POWER = 0.5
-ROWS_PER_COLUMN = 0.0
 
 
 def learn_metric(z: Tensor, landmarks: Tensor, guide: Tensor) -> Tensor:
-    """A symmetric (m, m) under which z (N, m) keeps its mean squared length: a root of the mean
-    outer product of the gradients of the guide's columns (N, *)."""
+    """A symmetric (m, m) under which z (N, m) keeps its mean squared length: the fourth root of the
+    mean outer product of the gradients of the guide's columns (N, *)."""
     guide = guide - guide.mean(0)
     if guide.shape[1] > MOST_GUIDES:  # random mixtures have the same products on average
         guide = guide @ (uniform((guide.shape[1], MOST_GUIDES), 0, guide) - 0.5)
@@ -33,7 +31,6 @@ def learn_metric(z: Tensor, landmarks: Tensor, guide: Tensor) -> Tensor:
         products.addmm_(gradients.mT, gradients)
     variances, axes = torch.linalg.eigh(products)
     variances = variances.clamp_min(0) / variances.mean().clamp_min(1e-300) + 1e-6
-    power = POWER * len(z) / (len(z) + ROWS_PER_COLUMN * z.shape[1])
-    metric = axes * variances ** (power / 2) @ axes.mT
+    metric = axes * variances**0.25 @ axes.mT
     size = (z @ metric).var(0, correction=0).sum().sqrt()
     return metric / size.where(size > 0, 1)

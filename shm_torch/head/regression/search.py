@@ -78,10 +78,8 @@ def _gather(
     wanted = {candidate.features for candidate in candidates} - {"confidence"}
     misses = ((outputs - targets[..., None]).abs() * terms.gain[..., :-1]).mean(1)
     models = min(outputs.shape[2], MOST_DIRECTIONS)
-    guide = (
-        outputs * (plain.weights + LEAST_SAY) * terms.gain[..., :-1] * noise.sqrt()[..., None]
-    ).flatten(1)
-    clues = Clues(data.weight, outputs[:, 0], targets, misses, models, guide)
+    say = (plain.weights + LEAST_SAY) * terms.gain[..., :-1] * noise.sqrt()[..., None]
+    clues = Clues(data.weight, outputs[:, 0], targets, misses, models, (say * outputs).flatten(1))
     gates = Gates.learn(data.x, clues, wanted, job.seed)
     features = gates.in_blocks(data.x, outputs[:, 0])
 
