@@ -122,7 +122,7 @@ class HeadEstimator(BaseEstimator, ABC):
             key: list(values) if key == "params" else np.array(values)
             for key, values in self.head_.cv_results.items()
         }
-        self.best_params_ = dict(getattr(self.head_, "best_params", {}))
+        self.best_params_ = self.head_.best_params
 
     def _check_targets(self, X: Any, y: Any) -> np.ndarray:
         if y is None:

@@ -38,8 +38,9 @@ class SHMClassifier(MarginClassifier):
     ----------
     n_outputs : int, optional
         How many leading columns of X are base outputs. None means all, which leaves no gate.
-    gate : {"auto", "linear", "rbf", "offset", "paper"}
-        "offset" is an RBF gate that moves the planes but does not turn them.
+    gate : {"auto", "linear", "rbf", "offset", "paper", "monotone"}
+        "offset" is an RBF gate that moves the planes but does not turn them. "monotone" has no
+        gate, and no weight below 0.
     gate_strength, C : "auto" or float
         As in `SupportingHyperplaneLayer`. Each "auto" is searched by cross-validation, and the
         candidates are blended by their held-out margins.

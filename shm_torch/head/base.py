@@ -19,7 +19,7 @@ from . import arguments
 from .arguments import Source
 from .candidates import Grid
 from .evaluation import Corrections, Formula, Query
-from .facts import Facts, Form
+from .facts import Facts, Form, Table
 from .job import Advance, Job, Outcome, naming, progress
 from .rows.arrangement import Arranged, Data, arrange
 from .rows.folds import Split
@@ -137,6 +137,12 @@ class Head(FittedModule):
         """A table of the candidates, as a dict of lists. With leading dimensions, a flat list."""
         facts = self._facts()
         return facts.tables if facts.tasks else facts.tables[0]
+
+    @property
+    def best_params(self) -> Any:
+        """The candidate of largest weight in the blend. With leading dimensions, a flat list."""
+        results = self.cv_results
+        return list(map(_best, results)) if self._facts().tasks else _best(results)
 
     def extra_repr(self) -> str:
         return f"C={self.C!r}, gate={self.gate!r}, gate_strength={self.gate_strength!r}"
@@ -342,3 +348,9 @@ class Head(FittedModule):
         if facts.tasks:
             scores = arguments.expand_to_tasks(scores, facts.tasks)
         return None if x is None else arguments.expand("x", x, scores.shape[:-2], 1), scores
+
+
+def _best(table: Table) -> dict[str, Any]:
+    losses = table.get("mean_test_hinge_loss") or table["mean_test_rmse"]
+    ranks = [(-weight, loss) for weight, loss in zip(table["blend_weight"], losses, strict=True)]
+    return dict(table["params"][ranks.index(min(ranks))])

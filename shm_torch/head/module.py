@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .arguments import Source
 from .base import Head
-from .facts import Facts, Form, Table
+from .facts import Facts, Form
 from .formula import classes
 from .formula.combiner import Combiner
 from .formula.scale import KINDS, Reading, infer_kind
@@ -67,16 +67,6 @@ class SHMHead(Head):
         """The probabilities, shaped like the logits."""
         return self._facts().form.probabilities(self(x, scores, tasks))
 
-    def reading(self) -> Reading:
-        """How the fit turns each model's scores into logs of probabilities."""
-        return self._formula(self._fit_tensors(), self._facts()).reading
-
-    @property
-    def best_params(self) -> Any:
-        """The candidate of largest weight in the blend. With leading dimensions, a flat list."""
-        results = self.cv_results
-        return list(map(_best, results)) if self._facts().tasks else _best(results)
-
     def _check_options(self) -> None:
         super()._check_options()
         given = self.output_kinds
@@ -133,7 +123,6 @@ class ColumnHead(SHMHead):
         return Form(target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1])
 
 
-def _best(table: Table) -> dict[str, Any]:
-    merits = zip(table["blend_weight"], table["mean_test_hinge_loss"], strict=True)
-    ranks = [(-weight, loss) for weight, loss in merits]
-    return dict(table["params"][ranks.index(min(ranks))])
+def reading_of(head: SHMHead) -> Reading:
+    """How a fitted head turns each model's scores into logs of probabilities."""
+    return head._formula(head._fit_tensors(), head._facts()).reading

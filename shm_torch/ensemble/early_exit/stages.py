@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ...head import SHMHead
+from ...head import SHMHead, reading_of
 from ...head.formula.scale import DEPTH, LEAST
 from ...head.search.logistic import Likelihood, fit_shares
 from .correction import corrected
@@ -47,7 +47,7 @@ class Stages:
     """The head, with a column for each class, even where the models give one for two."""
 
     def __init__(self, head: SHMHead, centre: list[float]) -> None:
-        self.head, self.reading, self.centre = head, head.reading(), centre
+        self.head, self.reading, self.centre = head, reading_of(head), centre
 
     def logits(self, estimate: Estimate | None, known: Known) -> Tensor:
         """(N, K). Without an estimate, the full ensemble's."""
@@ -93,7 +93,7 @@ class Stages:
         likelihood = Likelihood(target, torch.ones_like(target), target.sum(1), exclusive=True)
         prior = torch.eye(len(members), dtype=target.dtype, device=target.device)[0]
         pulls, bounded = torch.ones_like(prior), torch.zeros_like(prior, dtype=torch.bool)
-        shares = fit_shares(members, likelihood, prior, pulls, bounded)
+        shares, _ = fit_shares(members, likelihood, prior, pulls, bounded)
         return replace(estimate, shares=shares.tolist())
 
     def logs(self, scores: Tensor) -> Tensor:

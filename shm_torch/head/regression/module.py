@@ -26,7 +26,7 @@ class SHMRegressionHead(Head):
         C, gate_strength: How freely the gates may bend the plane, or "auto" to search them. At
             strength 0 every sample gets the same weights, none of them negative.
         gate: "linear", "rbf", "offset", "paper", or "auto" for a search of the first three and of
-            the predictions' own level and spread.
+            the predictions' own level and spread. "monotone" is the same as strength 0.
         cv: The number of folds.
         random_state: Seeds what is sampled.
 

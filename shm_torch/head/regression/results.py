@@ -74,15 +74,16 @@ def _tabulate(
     plain_losses: Sequence[float],
     variances: Sequence[float],
 ) -> Table:
-    """The candidate of strength 0 is the plain stack, which the others add to."""
+    """The candidate of strength 0 is the plain stack, and has the weight that the others leave."""
     table: Table = {"params": [asdict(candidate) for candidate in candidates]}
     for field in fields(Candidate):
         table[f"param_{field.name}"] = [params[field.name] for params in table["params"]]
     table |= {"mean_test_rmse": [], "blend_weight": []}
+    left = sum(max(0.0, 1 - sum(blend.shares.values())) for blend in blends) / len(blends)
     for candidate in candidates:
         targets = zip(blends, plain_losses, variances, strict=True)
         loss = sum(unit * blend.losses.get(candidate, plain) for blend, plain, unit in targets)
         shares = sum(blend.shares.get(candidate, 0.0) for blend in blends) / len(blends)
         table["mean_test_rmse"].append(loss**0.5)
-        table["blend_weight"].append(shares if candidate.gate_strength else 1.0)
+        table["blend_weight"].append(shares if candidate.gate_strength else left)
     return table
