@@ -75,7 +75,8 @@ class SHMEnsemble(nn.Module):
 
     Example:
         >>> x = torch.randn(100, 3)
-        >>> ensemble = SHMEnsemble([nn.Linear(3, 3), lambda x: x], "auto").fit(x, x.argmax(1))
+        >>> labels = (x + torch.randn(100, 3)).argmax(1)
+        >>> ensemble = SHMEnsemble([nn.Tanh(), lambda x: 2 * x], "auto").fit(x, labels)
         >>> ensemble.predict_proba(x).shape
         torch.Size([100, 3])
     """

@@ -66,9 +66,9 @@ def gates_of(gates: Gates, features: Tensor, W: Tensor) -> list[str]:
     least = GATED * torch.tensordot(features, W, 1).abs().mean()
     moved: dict[str, Tensor] = {}
     for gate in RANKS:
-        own = [column for column in gates.columns(gate) if column or gate == "paper"]
-        word = GATE_WORDS[gate]
-        moved[word] = moved.get(word, 0) + torch.tensordot(features[:, own], W[own], 1)
+        if own := [column for column in gates.columns(gate) if column or gate == "paper"]:
+            word = GATE_WORDS[gate]
+            moved[word] = moved.get(word, 0) + torch.tensordot(features[:, own], W[own], 1)
     counts = {word: (w.std(0, correction=0).mean(0) > least).tolist() for word, w in moved.items()}
     return [
         ", ".join(word for word in counts if counts[word][model]) or "nothing"

@@ -192,7 +192,7 @@ def test_far_from_the_fit_it_is_the_plain_stack_and_a_trend_goes_on(gated):
         return x if gated else None, predictions
 
     x = torch.tensor(np.random.default_rng(0).uniform(-1, 1, (500, 1)))
-    targets = 3 * x[:, 0] + 0.3 * (12 * x[:, 0]).cos()
+    targets = 3 * x[:, 0] + 0.3 * (12 * x[:, 0]).cos() + 0.3 * x[:, 0] * (7 * x[:, 0]).sin()
     head, plain = (SHMRegressionHead(gate_strength=s).fit(*trend(x), targets) for s in ("auto", 0))
     assert error_of(head, *trend(x), targets) < 0.95 * error_of(plain, *trend(x), targets)
     far = torch.tensor([[-1e6], [-3.0], [3.0], [50.0]], dtype=torch.float64)

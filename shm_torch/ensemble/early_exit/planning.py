@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
-from scipy.stats import binom
 from torch import Tensor
 
 from .correction import intercepts, learn_correction
@@ -27,7 +26,7 @@ DOUBT = 0.02  # the chance, at most, that new rows change over twice as often as
 FOR_REDUNDANT, FOR_IGNORANT = 0.5, 1.4
 UNRELATED = 0.2  # as a share of the best model's correlation with the ensemble
 LOSS = 7  # the log loss may grow by this many times the promise: 3.5% at 0.005
-LEAST_LOSS = 0.25  # that this is taken of, or a near-perfect ensemble could never stop
+LEAST_LOSS = 0.05  # that this is taken of, or a near-perfect ensemble could never stop
 SETTLED = 10  # for the order, a row is settled if its chance is under this many times the promise
 LEAST_NOISE = 1e-6
 HIGHEST_LEVEL, BISECTIONS = 1e9, 45  # at that level no row stops early
@@ -85,8 +84,15 @@ def allowed_share(promise: float, rows: int) -> float:
     seldom twice as often.
     """
     on_average = math.floor(promise * (rows + 1)) - 1
-    seldom_twice = binom.ppf(DOUBT, rows, min(2 * promise, 1)) - 1
+    seldom_twice = _count_quantile(DOUBT, rows, 2 * promise) - 1
     return float(min(on_average, seldom_twice)) / max(rows, 1)
+
+
+def _count_quantile(level: float, rows: int, chance: float) -> int:
+    """Of the number of so many rows that change, each with that chance."""
+    counts = torch.arange(rows + 1, dtype=torch.float64, device="cpu")
+    law = torch.distributions.Binomial(rows, counts.new_tensor(min(chance, 1)))
+    return int((law.log_prob(counts).exp().cumsum(0) < level).sum())
 
 
 @dataclass(frozen=True)
@@ -144,7 +150,7 @@ class Planner:
             trial = self._try([step for other in others for step in other], rows)
             expected = float(trial.chances.mean())
             # A model may also overturn a few rows that are no close calls. Only a count shows that.
-            plausible = binom.isf(DOUBT, len(rows), min(limit, 1))
+            plausible = _count_quantile(1 - DOUBT, len(rows), limit)
             if expected <= limit and trial.changed.sum() <= plausible:
                 useful, spent = others, expected
         return useful, spent

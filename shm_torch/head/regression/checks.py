@@ -1,7 +1,9 @@
 """Tell the problem from the shapes, and refuse targets and predictions that are no numbers."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ...layer.inputs import LARGEST
@@ -13,6 +15,13 @@ SHAPES = (
     "torch.stack(outputs, 1) gives such predictions."
 )
 FOR_CLASSES = "For classes use SHMHead, SHMEnsemble(models, 'auto') or SHMStackingClassifier."
+
+
+def refuse_text(targets: Any) -> None:
+    if isinstance(targets, Tensor):
+        return
+    if any(isinstance(first, str) for first in np.asarray(targets, dtype=object).flat[:1]):
+        raise ValueError(f"The targets look like class labels: they are text. {FOR_CLASSES}")
 
 
 def find_form(x: Tensor | None, predictions: Tensor, targets: Tensor) -> Form:

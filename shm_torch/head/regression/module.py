@@ -1,6 +1,7 @@
 """The self-tuning head for regression."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -36,6 +37,7 @@ class SHMRegressionHead(Head):
         on its own.
 
     Example:
+        >>> import torch
         >>> x = torch.randn(200, 4)
         >>> predictions = x[:, :1] + torch.randn(200, 3)
         >>> SHMRegressionHead().fit(x, predictions, x[:, 0])(x[:5], predictions[:5]).shape
@@ -55,6 +57,12 @@ class SHMRegressionHead(Head):
     ) -> None:
         super().__init__(C, gate, gate_strength, cv, random_state)
         self._check_options()
+
+    def _read_data(
+        self, x: Any, scores: Any, labels: Any, weight: Any, groups: Any
+    ) -> tuple[Form, Data]:
+        checks.refuse_text(labels)
+        return super()._read_data(x, scores, labels, weight, groups)
 
     def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
         return checks.find_form(x, scores, labels)
