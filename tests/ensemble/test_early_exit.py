@@ -101,9 +101,9 @@ def test_it_saves_work_and_keeps_the_promise_on_new_rows(ensemble):
 
 @pytest.mark.parametrize("classes", [4, 140])
 def test_the_default_head_keeps_the_promise_and_the_log_loss(classes):
-    strength = 1.0 if classes == 4 else 2.2
-    scores, labels = views([2 * strength, strength], 4000, classes)
-    x = {"scores": scores, "gate": torch.randn(4000, 5) + labels[:, None] % 2}
+    strength = 0.8 if classes == 4 else 1.7  # for a log loss above the planner's LEAST_LOSS
+    scores, labels = views([2 * strength, strength], len(X), classes)
+    x = {"scores": scores, "gate": X[:, :5] + labels[:, None] % 2}
     models = {name: View(z * classes, classes) for z, name in enumerate("ab")}
     options = {
         "preprocess": dict.fromkeys(models, lambda x: x["scores"]),
@@ -117,7 +117,7 @@ def test_the_default_head_keeps_the_promise_and_the_log_loss(classes):
     loss, full = (
         cross_entropy(each, labels[NEW]) for each in (ensemble(new), run_all(ensemble, new))
     )
-    assert loss < 1.06 * full
+    assert full > planning.LEAST_LOSS and loss < 1.05 * full
 
 
 def test_the_same_fit_runs_all_models_as_if_there_were_no_option(ensemble):

@@ -23,6 +23,7 @@ class Evidence:
 
     inputs: Inputs
     targets: Tensor  # (N, K)
+    steady: Tensor  # (N, K): the same as the members learn them
     weight: Tensor  # (N,): in the members' losses
     worth: Tensor  # (N,): as evidence, in independent rows
     folds: Folds
@@ -59,7 +60,7 @@ def fit_weights(evidence: Evidence, target: int, candidates: Sequence[Candidate]
     terms = inputs.terms[:, target]
     directions = _directions(terms, evidence.terms.gain[0, target])
     lifted = (every_gate[:, columns, None] * (terms @ directions)[:, None]).flatten(1)
-    errors = evidence.targets[:, target, None] - inputs.plain[:, target, None]
+    errors = evidence.steady[:, target, None] - inputs.plain[:, target, None]
     penalty = torch.eye(lifted.shape[1], dtype=lifted.dtype, device=lifted.device)
     ridges = [WEIGHTS_RIDGE * _ridge(candidate) for candidate in candidates]
     fits = fit_ridge(lifted, errors, evidence.weight, evidence.folds, penalty, ridges)
@@ -80,7 +81,7 @@ def fit_offsets(
     landmarks, distances = evidence.gates.landmarks, evidence.inputs.features.distances
     assert landmarks is not None and distances is not None
     chosen = slice(targets.start, targets.stop)
-    values, plain = evidence.targets[:, chosen], evidence.inputs.plain[:, chosen]
+    values, plain = evidence.steady[:, chosen], evidence.inputs.plain[:, chosen]
     wanted, between = (
         torch.cat([values - plain, values], 1),
         squared_distances(landmarks, landmarks),

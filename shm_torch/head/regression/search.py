@@ -17,7 +17,7 @@ from .formula import Plain, Planes, Stack, Terms, read
 from .members import MOST_DIRECTIONS, Evidence
 from .results import assess
 from .shares import LEAST_NOISE, fit_plain
-from .units import Units, tame
+from .units import Units, steady, tame
 
 LEAST_SAY = 0.05  # in the metric, of a model that the plain stack leaves out
 
@@ -72,14 +72,15 @@ def _gather(
     shares = torch.stack([fit.shares for fit in fits])[None]
     plain = Plain(shares[..., :-1], shares[..., -1])
     stacked = plain(outputs)
-    noise = _noise(targets - stacked, worth)
+    steadied = steady(targets, stacked)
+    noise = _noise(steadied - stacked, worth)
     terms = Terms.learn(outputs, stacked, noise)
 
     wanted = {candidate.features for candidate in candidates} - {"confidence"}
-    misses = ((outputs - targets[..., None]).abs() * terms.gain[..., :-1]).mean(1)
+    misses = ((outputs - steadied[..., None]).abs() * terms.gain[..., :-1]).mean(1)
     models = min(outputs.shape[2], MOST_DIRECTIONS)
     say = (plain.weights + LEAST_SAY) * terms.gain[..., :-1] * noise.sqrt()[..., None]
-    clues = Clues(data.weight, outputs[:, 0], targets, misses, models, (say * outputs).flatten(1))
+    clues = Clues(data.weight, outputs[:, 0], steadied, misses, models, (say * outputs).flatten(1))
     gates = Gates.learn(data.x, clues, wanted, job.seed)
     features = gates.in_blocks(data.x, outputs[:, 0])
 
@@ -88,6 +89,7 @@ def _gather(
     return Evidence(
         inputs=read(outputs, plain, terms, features),
         targets=targets,
+        steady=steadied,
         # The grid of C assumes that a weight of 1 is one independent row.
         weight=worth / cluster if job.grid.C == "auto" else data.weight,
         worth=worth / cluster,

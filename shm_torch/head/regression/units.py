@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 USUAL = 0.95  # the share of rows whose errors are taken to be usual
-WILD = 5.0  # times the largest usual error
+UNUSUAL, WILD = 2.0, 5.0  # times the largest usual error
 ABSURD = 4.0  # times a wild error: beyond it a target is believed less, the further it lies
 
 
@@ -49,6 +49,14 @@ def tame(targets: Tensor, predictions: Tensor) -> Tensor:
     nearest = (targets[..., None] - bias[:, None] - predictions).abs().amin(-1)
     drawn_in = errors.sign() * limit * (ABSURD * limit / errors.abs()).clamp_max(1).square()
     return (expected + bias + drawn_in).where(nearest > limit, targets)
+
+
+def steady(targets: Tensor, plain: Tensor) -> Tensor:
+    """The targets (N, K), none of them much further from the plain stack than is usual. A gate
+    that learns from these cannot be drawn to a lone row."""
+    errors = targets - plain
+    limit = UNUSUAL * _usual(errors, targets != targets.median(0).values)
+    return plain + errors.clamp(-limit, limit)
 
 
 def _usual(values: Tensor, among: Tensor) -> Tensor:
