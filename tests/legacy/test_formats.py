@@ -1,5 +1,6 @@
 """Files that earlier releases saved must give the same margins for ever."""
 
+import json
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 from estimator_cases import cases, results
 from helpers import ROOT, close
+from later_cases import later_cases
 from make import modules, tables, tuned_data, tuned_modules
 from safetensors.torch import load_file
 from sklearn.base import clone
@@ -119,6 +121,19 @@ def test_saved_heads_and_tuned_ensembles(folder, name):
         module = tuned_modules()[name]
         module.load_state_dict(state)
         close(module(*inputs), expected[name], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [pytest.param(f, name, id=f"{f.name}-{name}") for f in FOLDERS[2:] for name in later_cases(f)],
+)
+def test_saved_tasks_regressions_and_early_exits(folder, name):
+    (fresh, inputs, _, keywords), whole = later_cases(folder)[name], unpickle(folder, name)
+    fresh.load_state_dict(load_file(folder / f"{name}.safetensors"))
+    reports = json.loads((folder / "reports.json").read_text())
+    for module in (fresh, whole):
+        close(module(*inputs, **keywords), load_file(folder / "later.safetensors")[name], 1e-9)
+        assert [module.report(), module.report().notes] == reports[name]
 
 
 def test_the_format_1_encoder_still_fits_as_it_did():

@@ -27,7 +27,7 @@ from stacks import SENSORS, noisy
 
 from shm_torch import SHMStackingClassifier
 
-FORMAT1, FORMAT2 = ROOT / "tests/saved/format1", ROOT / "tests/saved/format2"
+FORMAT1, FORMAT2, FORMAT3 = (ROOT / f"tests/saved/format{version}" for version in (1, 2, 3))
 
 
 def through_skops(estimator):
@@ -60,9 +60,10 @@ def fitted():
     return SHMStackingClassifier(SENSORS[:1], 2, gate_features=[]).fit(X, y), X, y
 
 
-@pytest.mark.parametrize("name", cases(FORMAT2))
+@pytest.mark.filterwarnings("ignore:Base model.*chance")  # some of these are, on 40 rows
+@pytest.mark.parametrize("name", cases(FORMAT3))
 def test_every_way_to_save_an_estimator(name):
-    estimator, X, y = cases(FORMAT2)[name]
+    estimator, X, y = cases(FORMAT3)[name]
     assert repr(through_skops(estimator)) == repr(estimator)
     estimator.fit(X, y)
     for way in (through_skops, through_joblib, through_torch, through_cloudpickle, copy.deepcopy):

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import expit, softmax
 from sklearn.base import BaseEstimator
 
-from shm_torch import SHMClassifier, SHMStackingClassifier
+from shm_torch import SHMClassifier, SHMStackingClassifier, SHMStackingRegressor
 
 FIELDS = ("weights", "contributions", "offset")
 
@@ -68,6 +68,23 @@ class Labels(BaseEstimator):
         return expit(self.slope * first_numbers(X))
 
 
+class Line(BaseEstimator):
+    """Least squares on two of the first three columns."""
+
+    def __init__(self, skip=0):
+        self.skip = skip
+
+    def fit(self, X, y):
+        self.slopes_ = np.linalg.lstsq(self.read(X), y, rcond=None)[0]
+        return self
+
+    def read(self, X):
+        return np.delete(first_numbers(X), self.skip, 1)
+
+    def predict(self, X):
+        return self.read(X) @ self.slopes_
+
+
 class Squares(BaseEstimator):
     def fit_transform(self, X, y=None):
         self.centre_ = first_numbers(X).mean(0)
@@ -114,6 +131,20 @@ def cases(folder):
     }
     if folder.name != "format1":
         found["texts"] = (stacker(gate_features=["amount", "shop"]), texts, two)
+    if folder.name not in ("format1", "format2"):
+        sites = frame.assign(site=[f"site {row % 4}" for row in range(len(x))])
+        lines, amount = [("first", Line(0)), ("second", Line(1))], x.sum(1) + noise[:, 0]
+        lone = np.column_stack([x.argmax(1), three + noise[:, 0], noise])
+        found |= {
+            "task_column": (stacker(task_column="site"), sites, np.arange(len(x)) % 4 > 1 - two),
+            "lone_columns": (SHMClassifier(2, gate="linear", cv=2), lone, three),
+            "regressor": (SHMStackingRegressor(lines, 2), frame, amount),
+            "regressor_tasks": (
+                SHMStackingRegressor(lines, 2, gate="linear", task_column="site"),
+                sites,
+                amount + 3 * (np.arange(len(x)) % 4),
+            ),
+        }
     return found
 
 
@@ -122,9 +153,13 @@ def results(estimator, X):
     explanation = estimator.explain(X)
     found = {field: getattr(explanation, field) for field in FIELDS}
     found |= {"names": explanation.names, "labels": estimator.predict(X)}
-    found |= {"proba": estimator.predict_proba(X), "blend": estimator.cv_results_["blend_weight"]}
+    found["blend"] = estimator.cv_results_["blend_weight"]
+    if hasattr(estimator, "predict_proba"):
+        found["proba"] = estimator.predict_proba(X)
     if hasattr(estimator, "transform"):
-        found |= {"outputs": estimator.transform(X), "inputs": estimator.encoder_.transform(X)}
+        found["outputs"] = estimator.transform(X)
+    if hasattr(estimator, "transform") and estimator.task_column is None:
+        found["inputs"] = estimator.encoder_.transform(X)
     return {key: np.asarray(value) for key, value in found.items()}
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from estimator_cases import write_estimators
+from later_cases import write_later_modules
 from safetensors.torch import load_file, save_file
 from torch import nn
 
@@ -134,6 +135,7 @@ def main():
     write_whole_objects(folder)
     write_estimators(folder)
     write_tuned_modules(folder, x, y)
+    write_later_modules(folder)
 
 
 if __name__ == "__main__":

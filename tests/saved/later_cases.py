@@ -1,0 +1,66 @@
+"""The modules that format 3 added: tasks, regression, chosen columns and early exit."""
+
+import json
+import pickle
+
+import torch
+from safetensors.torch import load_file, save_file
+from torch import nn
+
+from shm_torch import SHMEnsemble, SHMHead, SHMRegressionHead
+
+ROWS = 400
+
+
+class Columns(nn.Module):
+    def __init__(self, start, stop):
+        super().__init__()
+        self.start, self.stop = start, stop
+
+    def forward(self, x):
+        return x[:, self.start : self.stop]
+
+
+def later_cases(folder):
+    """For each name an unfitted module, its inputs, its labels, and the keywords of every call."""
+    signal, first, second, habit = load_file(folder / "later.safetensors")["numbers"]
+    site = torch.arange(ROWS) % 20
+    names = [f"site {number}" for number in site.tolist()]
+    outputs = torch.stack([signal + 0.7 * first, signal + second], 1)
+    values = signal + 0.5 * habit
+    shifted = values + habit[site]
+    x, classes, local = outputs.flatten(1), values.argmax(1), shifted.argmax(1)
+
+    def head(kind=SHMHead, gate="linear"):
+        return kind(gate=gate, cv=2)
+
+    def ensemble(head, **options):
+        return SHMEnsemble({"a": Columns(0, 3), "b": Columns(3, 6)}, head, **options)
+
+    merged = dict.fromkeys("ab", {"one": 0, "rest": [1, 2]})
+    words = ["rest" if label else "one" for label in classes.tolist()]
+    exits = {"early_exit": 0.02, "costs": {"a": 1, "b": 1}}
+    return {
+        "numbered_tasks": (head(), (first, outputs), local, {"tasks": site}),
+        "named_tasks": (head(), (None, outputs[..., 0]), shifted[:, 0] > 0, {"tasks": names}),
+        "monotone": (head(gate="monotone"), (first, outputs), classes, {}),
+        "regression": (head(SHMRegressionHead, "auto"), (first, outputs[..., 0]), values[:, 0], {}),
+        "targets": (head(SHMRegressionHead), (first, outputs), shifted, {"tasks": site}),
+        "regressors": (ensemble(head(SHMRegressionHead)), (x,), values, {}),
+        "task_key": (ensemble(head(), task_key="at"), ({"x": x, "at": names},), local, {}),
+        "class_columns": (ensemble(head(), class_columns=merged), (x,), words, {}),
+        "early_exit": (ensemble(head(), **exits), (x,), classes, {}),
+    }
+
+
+def write_later_modules(folder):
+    expected, reports = {"numbers": torch.randn(4, ROWS, 3).double()}, {}
+    save_file(expected, folder / "later.safetensors")
+    for name, (module, inputs, labels, keywords) in later_cases(folder).items():
+        module.fit(*inputs, labels, **keywords)
+        expected[name] = module(*inputs, **keywords).detach().contiguous()
+        reports[name] = [module.report(), module.report().notes]
+        save_file(module.state_dict(), folder / f"{name}.safetensors")
+        (folder / f"whole_{name}.pickle").write_bytes(pickle.dumps(module, 5))
+    save_file(expected, folder / "later.safetensors")
+    (folder / "reports.json").write_text(json.dumps(reports))
