@@ -8,7 +8,7 @@ WIDTH = 100
 NAME = "name"  # the first column: the models, then "mean" and "stack"
 MEAN, STACK = "mean", "stack"
 TASKS_EARN = "tasks earn"
-SHARES = ("accuracy", "share", "rows", TASKS_EARN)  # columns that print in percent
+SHARES = ("accuracy", "share", "cost", "rows", TASKS_EARN)  # columns that print in percent
 
 
 class Report(dict[str, list[Any]]):

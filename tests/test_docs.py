@@ -32,6 +32,7 @@ SLOW = dict.fromkeys(["README.md", "pytorch.md", "training.md"], pytest.mark.slo
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")  # the README reads its data
     with patch.dict(os.environ):
         namespace = run_blocks(page.read_text(), page.name)
     assert namespace.keys() & {"shm_torch", *shm_torch.__all__}

@@ -53,3 +53,19 @@ def test_many_tasks(run):
 def test_trust_map(run, tmp_path):
     assert percent(run("trust_map.py"), "Test accuracy") > 85
     assert (tmp_path / "trust_map.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_pretrained_text(run):
+    output = run("pretrained_text.py", "--rows", 600)
+    best = max(percent(output, name) for name in ("distilbert", "lexicon", "tfidf", "minilm"))
+    assert percent(output, "new texts: accuracy") > best > 75
+
+
+@pytest.mark.slow
+def test_many_users(run):
+    output = run("many_users.py", "--users", 90, "--steps", 5)
+    losses = dict(re.findall(r"^  (\S.*?) +(\d\.\d+)$", output, re.M))
+    assert float(losses["with tasks="]) < 0.97 * float(losses["shared planes"])
+    adapted = float(losses["adapted, on the gate trained through it"])
+    assert adapted < 0.97 * float(losses["shared head"])

@@ -127,7 +127,7 @@ def run(trial: Trial, images: Path, device: str) -> list[dict[str, Any]]:
         weight = (np.bincount(train.labels) / np.bincount(test.labels))[test.labels]
 
     def measures(p: np.ndarray) -> dict[str, float]:
-        auc = np.nan
+        auc, p = np.nan, p / p.sum(1, keepdims=True, dtype=float)  # some come from float32
         if p.shape[1] <= MOST_AUC_CLASSES:
             auc = roc_auc_score(test.labels, p[:, 1] if p.shape[1] == 2 else p, multi_class="ovr")
         accuracy = np.mean(p.argmax(1) == test.labels)
