@@ -11,7 +11,7 @@ import pandas as pd
 import regression_data
 from accuracy_tables import show
 from joblib import Parallel, delayed
-from regression_data import KEPT_APART, TABLES, Rows
+from regression_data import TABLES, Rows
 from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import RidgeCV
@@ -125,7 +125,6 @@ def report(results: pd.DataFrame) -> None:
     show_ratios("Pool, rows", compared)
 
     tables = by_table[OURS].xs("all", level="condition").unstack("pool").loc[list(TABLES)]
-    tables.loc["Mean of those kept apart"] = tables.loc[list(KEPT_APART)].mean()
     show_ratios("SHM", tables[[*regression_data.POOLS, "networks"]])
     if set(ABLATIONS) <= set(means):
         show_ratios("Pool", means.xs("all", level="condition")[[*ABLATIONS, OURS]])

@@ -58,6 +58,20 @@ def test_the_papers_gate_earns_too():
     assert error_of(SHMRegressionHead(gate="paper").fit(*data), *new) < 0.9 * plain
 
 
+@pytest.mark.parametrize("missed", [0.0, 0.3])
+def test_steps_in_many_columns_are_found_and_cost_little_if_there_are_none(missed):
+    def data(rows, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(rows, 12))
+        predictions = x.sum(1, keepdims=True) + 0.2 * rng.normal(size=(rows, 2))
+        steps = missed * np.sign(np.abs(x) - 0.7).sum(1)
+        return tensors(x, predictions, x.sum(1) + steps + rng.normal(size=rows))
+
+    old, new = data(2000, 0), data(4000, 1)
+    ours, plain = (SHMRegressionHead(gate_strength=s).fit(*old) for s in ("auto", 0))
+    assert error_of(ours, *new) < (0.85 if missed else 1.01) * error_of(plain, *new)
+
+
 def test_many_models_are_still_gated():
     def crowd(x, predictions, targets):
         noise = torch.tensor(np.random.default_rng(len(x)).normal(size=(len(x), 40)))

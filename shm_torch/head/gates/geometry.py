@@ -95,6 +95,17 @@ class Geometry:
     def __call__(self, columns: Tensor) -> Tensor:
         return _broken_line(columns, self.knots, self.slopes, self.rises) + self.start
 
+    def ramps(self, x: Tensor) -> Tensor:
+        """(..., N, m * pieces): each goes from 0 to 1 along one piece of one column."""
+        return _ramps(self.columns(x)[..., None], self.knots, self.slopes).flatten(-2)
+
+    def steepest_ramps(self, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
+        """The numbers of the ramps that count most here, and those alone of `ramps(x)`."""
+        rises = self.rises.flatten() * (self.slopes.flatten() > 0)
+        chosen = rises.topk(min(most, int((rises > 0).sum()))).indices
+        columns = self.columns(x)[:, chosen // self.knots.shape[-1]]
+        return chosen, _ramps(columns, self.knots.flatten()[chosen], self.slopes.flatten()[chosen])
+
 
 def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
     x = x.to(torch.promote_types(x.dtype, torch.float32))
@@ -103,7 +114,11 @@ def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
 
 def _broken_line(x: Tensor, knots: Tensor, slopes: Tensor, rises: Tensor) -> Tensor:
     """A sum of ramps, which unlike a table look-up every graph format can hold."""
-    return (((x[..., None] - knots) * slopes).clamp(0, 1) * rises).sum(-1)
+    return (_ramps(x[..., None], knots, slopes) * rises).sum(-1)
+
+
+def _ramps(x: Tensor, knots: Tensor, slopes: Tensor) -> Tensor:
+    return ((x - knots) * slopes).clamp(0, 1)
 
 
 def _principal_directions(x: Tensor, seed: int) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """A fitted head, from the base models' predictions y to its own. In standard units:
 
-    p = w' y + b                                             the plain stack
-    value = p + trust * (g' W [y - p, p] + w0' [1, bumps])   and its correction
+    p = w' y + b                                                            the plain stack
+    value = p + trust * (g' W [y - p, p] + w0' [1, bumps] + bends' ramps)   and its correction
 
 Both are linear in y for given gates g, so each sample has one plane.
 """
@@ -81,6 +81,7 @@ class Inputs(NamedTuple):
     confidence: Tensor  # (..., N, K, 2)
     features: Features
     trust: Tensor  # (..., N, K)
+    bent: Tensor | float = 0.0  # (..., N, K): what the bends add
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
@@ -112,6 +113,7 @@ class Stack:
     gates: Gates
     planes: Planes
     error: Tensor  # (..., 1, K): the held-out RMSE, with wild targets drawn in
+    bends: Tensor | None = None  # (..., ramps of the geometry, K)
 
     @classmethod
     def restore(cls, state: State) -> "Stack":
@@ -122,11 +124,13 @@ class Stack:
             Gates.restore(state),
             restore(Planes, state, ""),
             state["error"],
+            state.get("bends"),
         )
 
     def tensors(self) -> dict[str, Tensor]:
         named = flatten(self.units, "units_") | flatten(self.plain, "plain_")
         named |= flatten(self.terms, "terms_") | {"error": self.error}
+        named |= {} if self.bends is None else {"bends": self.bends}
         return named | flatten(self.gates, "") | flatten(self.planes, "")
 
     def values(self, x: Tensor | None, scores: Tensor) -> Tensor:
@@ -157,10 +161,13 @@ class Stack:
 
     def read(self, x: Tensor | None, scores: Tensor) -> Inputs:
         outputs = self.units.of_predictions(scores)
-        return read(outputs, self.plain, self.terms, self.gates(x, outputs[..., 0, :]))
+        inputs = read(outputs, self.plain, self.terms, self.gates(x, outputs[..., 0, :]))
+        if x is None or self.bends is None or self.gates.geometry is None:
+            return inputs
+        return inputs._replace(bent=self.gates.geometry.ramps(x) @ self.bends)
 
     def standard_values(self, inputs: Inputs) -> Tensor:
-        return inputs.plain + inputs.trust * self.planes(inputs)
+        return inputs.plain + inputs.trust * (self.planes(inputs) + inputs.bent)
 
     def weights(self, inputs: Inputs, of_task: Tensor | None = None) -> Tensor:
         """(..., N, K, Z), with a task's slopes (..., N, Z + 1) if it has any."""

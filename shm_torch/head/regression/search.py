@@ -12,6 +12,7 @@ from ..job import Advance, HeldOut, Job, Outcome
 from ..rows.arrangement import Data
 from ..rows.dependence import rows_per_cluster
 from ..rows.folds import Folds
+from .bends import fit_bends
 from .blend import blend_each_target
 from .formula import Plain, Planes, Stack, Terms, read
 from .members import MOST_DIRECTIONS, Evidence
@@ -33,8 +34,14 @@ def search(data: Data, folds: Folds, job: Job, advance: Advance) -> Outcome:
     blends = blend_each_target(evidence, candidates, advance)
     W, w0 = (torch.stack(each, 1) for each in zip(*((b.W, b.w0) for b in blends), strict=True))
     values = evidence.inputs.plain + torch.stack([blend.held_out for blend in blends], 1)
+    gates, rises = evidence.gates, None
+    has_offset = evidence.offset_rows > 1 and bool(folds.test.any())
+    if has_offset and data.x is not None and gates.geometry is not None:
+        bends = fit_bends(data.x, gates.geometry, evidence, steady(targets, values) - values)
+        rises, values = bends.rises, values + bends.held_out
+        w0[0] += bends.start
     error = units.scale * _noise(targets - values, data.weight).sqrt()
-    stack = Stack(units, evidence.plain, evidence.terms, evidence.gates, Planes(W, w0), error)
+    stack = Stack(units, evidence.plain, evidence.terms, gates, Planes(W, w0), error, rises)
 
     every_target = torch.arange(len(blends), device=values.device).expand_as(values)
     held_out = HeldOut(units.undo(values), every_target, folds.test.any(0))

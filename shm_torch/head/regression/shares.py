@@ -11,7 +11,7 @@ MAX_STEPS = 50
 LEAST_NOISE = 1e-12  # in standard units; it keeps equal models apart where they are perfect
 SQUARED_SHARE = 0.9  # of the rows, under Huber's loss
 HUBER_STEPS = 4
-BEYOND_CHANCE = 2.0  # times what chance gives on average
+BEYOND_CHANCE = 1.5  # times what chance gives on average
 
 # How hard each is pulled to its prior, as 1 / the variance that it is believed to have.
 WEIGHT_PULL = 10.0  # a model's weight, to the mean's

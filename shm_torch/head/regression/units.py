@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 USUAL = 0.95  # the share of rows whose errors are taken to be usual
-UNUSUAL, WILD = 2.0, 5.0  # times the largest usual error
+UNUSUAL, WILD = 2.5, 5.0  # times the largest usual error
 ABSURD = 4.0  # times a wild error: beyond it a target is believed less, the further it lies
 
 
