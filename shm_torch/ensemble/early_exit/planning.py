@@ -237,13 +237,16 @@ class Planner:
 
 def _judge(steps: list[int], estimate: Estimate | None, logits: Tensor, rows: Evidence) -> Trial:
     full = rows.full + rows.unseen
-    if estimate is None or not estimate.shift:  # without the gate it has memorised nothing
+    blind = logits  # to the row's label, which it has memorised as far as it follows the gated head
+    if estimate is None or not estimate.shift:
+        blind = logits + (1 if estimate is None else estimate.shares[0]) * rows.unseen
         logits = logits + rows.unseen
     leads, best = lead(logits), logits.topk(2).indices
     errors = (full - logits).gather(1, best).diff()[:, 0].abs()
     error = max(float((-leads).softmax(0) @ errors), LEAST_NOISE)
     noise = error / math.hypot(1, error)  # however large that is, the logits are calibrated
     # By the labels alone the loss is noisy, and the full ensemble is a biased judge of itself.
-    gaps = full.log_softmax(1) - logits.log_softmax(1)
-    losses = ((full.softmax(1) * gaps).sum(1) + gaps.gather(1, rows.labels[:, None])[:, 0]) / 2
+    by_full = (full.softmax(1) * (full.log_softmax(1) - logits.log_softmax(1))).sum(1)
+    gaps = full.log_softmax(1) - blind.log_softmax(1)
+    losses = (by_full + gaps.gather(1, rows.labels[:, None])[:, 0]) / 2
     return Trial(steps, estimate, leads, best[:, 0] != full.argmax(1), losses, noise)
