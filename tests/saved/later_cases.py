@@ -37,7 +37,7 @@ def later_cases(folder):
     def ensemble(head, **options):
         return SHMEnsemble({"a": Columns(0, 3), "b": Columns(3, 6)}, head, **options)
 
-    merged = dict.fromkeys("ab", {"one": 0, "rest": [1, 2]})
+    merged = {name: {"one": 0, "rest": [1, 2]} for name in "ab"}
     words = ["rest" if label else "one" for label in classes.tolist()]
     exits = {"early_exit": 0.02, "costs": {"a": 1, "b": 1}}
     return {

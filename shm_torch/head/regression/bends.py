@@ -2,7 +2,7 @@
 
 The folds underrate it. An out-of-fold error comes from models that trained on the other folds'
 targets, so the errors of different folds lean against each other. So as far as the models' own
-values follow such lines, it gets a share without evidence: one that costs little if it is all noise.
+values follow such lines, it gets a share without evidence, which costs little if it is noise.
 """
 
 from typing import NamedTuple
