@@ -123,7 +123,10 @@ class ColumnHead(SHMHead):
         target = "multiclass" if labels.ndim == 1 else "multilabel"
         return Form(target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1])
 
+    def _reading(self) -> Reading:
+        return self._formula(self._fit_tensors(), self._facts()).reading
+
 
 def reading_of(head: SHMHead) -> Reading:
     """How a fitted head turns each model's scores into logs of probabilities."""
-    return head._formula(head._fit_tensors(), head._facts()).reading
+    return head._reading()

@@ -27,6 +27,9 @@ FOR_REDUNDANT, FOR_IGNORANT = 0.5, 1.4
 UNRELATED = 0.2  # as a share of the best model's correlation with the ensemble
 LOSS = 7  # the log loss may grow by this many times the promise: 3.5% at 0.005
 LEAST_LOSS = 0.25  # that this is taken of, or a near-perfect ensemble could never stop
+# How far the labels judge that loss. They are noisy, but the other judge, the full ensemble's
+# probabilities, may see only half of it.
+BY_LABELS = 0.75
 SETTLED = 10  # for the order, a row is settled if its chance is under this many times the promise
 LEAST_NOISE = 1e-6
 HIGHEST_LEVEL, BISECTIONS = 1e9, 45  # at that level no row stops early
@@ -245,8 +248,8 @@ def _judge(steps: list[int], estimate: Estimate | None, logits: Tensor, rows: Ev
     errors = (full - logits).gather(1, best).diff()[:, 0].abs()
     error = max(float((-leads).softmax(0) @ errors), LEAST_NOISE)
     noise = error / math.hypot(1, error)  # however large that is, the logits are calibrated
-    # By the labels alone the loss is noisy, and the full ensemble is a biased judge of itself.
     by_full = (full.softmax(1) * (full.log_softmax(1) - logits.log_softmax(1))).sum(1)
     gaps = full.log_softmax(1) - blind.log_softmax(1)
-    losses = (by_full + gaps.gather(1, rows.labels[:, None])[:, 0]) / 2
+    by_labels = gaps.gather(1, rows.labels[:, None])[:, 0]
+    losses = BY_LABELS * by_labels + (1 - BY_LABELS) * by_full
     return Trial(steps, estimate, leads, best[:, 0] != full.argmax(1), losses, noise)
