@@ -111,6 +111,9 @@ class SHMHead(Head):
     def _formula(self, state: State, facts: Facts) -> Combiner:
         return Combiner.restore(state, facts)
 
+    def _reading(self) -> Reading:
+        return self._formula(self._fit_tensors(), self._facts()).reading
+
 
 class ColumnHead(SHMHead):
     """The head for scores (N, Z) whose columns belong to no class. Each class or label sees all."""
@@ -122,9 +125,6 @@ class ColumnHead(SHMHead):
     def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
         target = "multiclass" if labels.ndim == 1 else "multilabel"
         return Form(target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1])
-
-    def _reading(self) -> Reading:
-        return self._formula(self._fit_tensors(), self._facts()).reading
 
 
 def reading_of(head: SHMHead) -> Reading:
