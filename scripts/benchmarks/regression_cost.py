@@ -42,7 +42,7 @@ def job(grown: str) -> partial:
     torch.manual_seed(0)
     x = torch.randn(rows, 20)
     values = (x @ torch.randn(20, targets) / 4).sin()
-    predictions = torch.randn(rows, models, targets).add_(values[:, None])
+    predictions = torch.randn(rows, models, targets).div_(3).add_(values[:, None])
     return partial(SHMRegressionHead().fit, x, predictions, values + torch.randn_like(values) / 4)
 
 

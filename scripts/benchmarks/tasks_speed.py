@@ -1,10 +1,12 @@
 """What `tasks=` and `adapt` cost."""
 
+import warnings
 from functools import partial
 
 import numpy as np
 import torch
 from census import Census
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from tasks_data import TaskRows, print_table, split
 from timing import best_time, peak_growth, race
@@ -48,7 +50,11 @@ def adapt_times(classes: int, with_x: bool) -> dict[str, float | str]:
     tasks = [(own, y) for own, y in zip(columns, labels.numpy(), strict=True) if np.ptp(y)]
     adapt = partial(head.adapt, x if with_x else None, proba, labels)
 
-    ours, theirs, *_ = race(adapt, lambda: [LogisticRegression().fit(*task) for task in tasks], 0)
+    def loop() -> list[LogisticRegression]:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return [LogisticRegression().fit(*task) for task in tasks]
+
+    ours, theirs, *_ = race(adapt, loop, 0)
     shared = best_time(partial(head, x, proba), 0.5)[0]
     with Census() as alone:
         adapt()
