@@ -104,7 +104,7 @@ def within_range(head: SHMHead, scores: np.ndarray, names: list[str]) -> np.ndar
     return scores
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def head_outputs(head: Any, inputs: HeadInputs) -> np.ndarray:
     return head(*inputs.tensors(), tasks=inputs.tasks).numpy()
 
