@@ -74,6 +74,7 @@ def _linear(inputs: int, classes: int) -> nn.Module:
     return nn.Sequential(nn.Flatten(), nn.Linear(inputs, classes))
 
 
+@torch.enable_grad()
 def _train(network: nn.Module, images: Tensor, labels: Tensor, epochs: int = 5) -> nn.Module:
     optimiser = torch.optim.Adam(network.parameters(), 2e-3)
     for _ in range(epochs):
