@@ -53,6 +53,8 @@ OUTGROWN = {
     "460279e": {
         "test_docs.py and not test_the_code_runs": "holds the release's docs to its own files",
         "test_released_programs.py": "needs the repository's history",
+        "test_many_classes_and_rows_in_blocks": "patches the private BLOCK_ENTRIES",
+        "test_a_refused_state_leaves_the_fit_whole": "expects to save format 2",
     },
 }
 
