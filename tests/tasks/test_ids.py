@@ -17,7 +17,7 @@ from shm_torch.head.tasks import task_codes
 FORMS = {
     "list": lambda ids: ids.tolist(),
     "int32": lambda ids: ids.astype("i4") - 10,
-    "huge": lambda ids: torch.tensor(ids) + 2**62,
+    "huge": lambda ids: torch.from_numpy(ids) + 2**62,
     "unsigned": lambda ids: ids.astype("u8") + np.uint64(2**63 + 1),
     "text": lambda ids: [f"Malmö {each:02}" for each in ids],
     "text array": lambda ids: np.char.zfill(ids.astype(str), 2),
