@@ -49,6 +49,7 @@ OUTGROWN = {
         "test_auto_uses_qpth_only_where": "expects the slower solver",
         "test_jobs_change_nothing": "expects the seed to shuffle the folds",
         "test_it_beats_logistic_stacking": "expects the search to pick one of two good gates",
+        "test_scores_that_are_not_probabilities": "expects two fits to make the same mistakes",
     },
     "460279e": {
         "test_docs.py and not test_the_code_runs": "holds the release's docs to its own files",
