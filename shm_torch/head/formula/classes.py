@@ -50,8 +50,8 @@ def as_targets(labels: Tensor, weight: Tensor, form: Form) -> Tensor:
     if checked and not valid.all():
         raise ValueError(
             f"labels must be class indices from 0 to {count - 1}, as the scores have "
-            f"{count} classes, but one is {values[~valid][0]:g}. To leave a row out, give it a "
-            "sample_weight of 0; for other labels use SHMEnsemble or SHMClassifier, and for "
+            f"{count} classes, but one is {float(values[~valid][0]):g}. To leave a row out, give "
+            "it a sample_weight of 0; for other labels use SHMEnsemble or SHMClassifier, and for "
             "numbers SHMRegressionHead."
         )
     return (labels > 0)[:, None] if form.classes <= 2 else values.long().masked_fill(absent, 0)
