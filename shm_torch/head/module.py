@@ -66,7 +66,9 @@ class SHMHead(Head):
 
     def predict_proba(self, x: Tensor | None, scores: Tensor, tasks: Any = None) -> Tensor:
         """The probabilities, shaped like the logits."""
-        return self._facts().form.probabilities(self(x, scores, tasks))
+        # A subclass's `forward` may take no tasks.
+        logits = self(x, scores) if tasks is None else self(x, scores, tasks)
+        return self._facts().form.probabilities(logits)
 
     def _check_options(self) -> None:
         super()._check_options()

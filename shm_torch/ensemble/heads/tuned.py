@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...explanation import Explanation
-from ...head import Source
+from ...head import Head, Source
 from ...head.tasks import as_task_ids
 from ...report import Report
 from ...tracing import differentiated
@@ -112,7 +112,8 @@ class TunedCombiner(Combiner):
 
     def fit_head(self, stacked: Stacked, verbose: bool = False) -> None:
         data = stacked.x, stacked.scores, stacked.targets, stacked.rows.weight
-        self.head.fit(*data, verbose=verbose, **self.fit_options(stacked.rows))
+        # Not a subclass's own `fit`, which may lack `models` and `tasks`.
+        Head.fit(self.head, *data, verbose=verbose, **self.fit_options(stacked.rows))
 
     def fit_options(self, rows: Rows) -> dict[str, Any]:
         models = list(map(Source, self.pool.models, self.schema.kinds))
