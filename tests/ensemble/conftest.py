@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from shm_torch import SHMHead
+from shm_torch.head import Head
 
 
 def pytest_itemcollected(item):
@@ -14,12 +14,12 @@ def pytest_itemcollected(item):
 @pytest.fixture
 def given(monkeypatch):
     """What the "auto" head was last fitted on."""
-    found, fit = SimpleNamespace(), SHMHead.fit
+    found, fit = SimpleNamespace(), Head.fit
 
     def spy(head, x, scores, labels, weight=None, *, groups=None, splits=None, **options):
         vars(found).update(x=x, scores=scores, labels=labels, weight=weight)
         vars(found).update(groups=groups, splits=splits)
         return fit(head, x, scores, labels, weight, groups=groups, splits=splits, **options)
 
-    monkeypatch.setattr(SHMHead, "fit", spy)
+    monkeypatch.setattr(Head, "fit", spy)
     return found
