@@ -14,6 +14,7 @@ from .formula.scale import KINDS, Reading, infer_kind
 from .job import Advance, Job, Outcome
 from .rows.arrangement import Arranged, Data
 from .search.steps import search
+from .tasks import tasks_keyword
 from .tensors import State
 
 Kinds = Sequence[str | None] | str | None
@@ -66,9 +67,7 @@ class SHMHead(Head):
 
     def predict_proba(self, x: Tensor | None, scores: Tensor, tasks: Any = None) -> Tensor:
         """The probabilities, shaped like the logits."""
-        # A subclass's `forward` may take no tasks.
-        logits = self(x, scores) if tasks is None else self(x, scores, tasks)
-        return self._facts().form.probabilities(logits)
+        return self._facts().form.probabilities(self(x, scores, **tasks_keyword(tasks)))
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -20,6 +20,7 @@ from torch.nn.functional import logsigmoid
 from ...head import SHMHead, reading_of
 from ...head.formula.scale import DEPTH, LEAST
 from ...head.search.logistic import Likelihood, fit_shares
+from ...head.tasks import tasks_keyword
 from .correction import corrected
 from .plan import Estimate
 
@@ -52,7 +53,7 @@ class Stages:
     def logits(self, estimate: Estimate | None, known: Known) -> Tensor:
         """(N, K). Without an estimate, the full ensemble's."""
         if estimate is None:
-            return paired(self.head(known.x, known.scores, **_tasks(known)))
+            return paired(self.head(known.x, known.scores, **tasks_keyword(known.tasks)))
         logs = self.logs(known.scores)[..., estimate.seen]
         head = self.logits(None, self._filled(estimate, known, logs))
         share, *others = estimate.shares
@@ -63,7 +64,7 @@ class Stages:
     def weights(self, estimate: Estimate | None, known: Known) -> Tensor:
         """The weights (N, K, Z) of 2p - 1. A stand-in's goes to the models that it is made of."""
         if estimate is None:
-            weights = self.head.explain(known.x, known.scores, **_tasks(known)).weights
+            weights = self.head.explain(known.x, known.scores, **tasks_keyword(known.tasks)).weights
             return weights if weights.ndim == 3 else torch.stack([weights, weights], 1) / 2
         logs = self.logs(known.scores)[..., estimate.seen]
         of_head = self.weights(None, self._filled(estimate, known, logs))
@@ -131,10 +132,6 @@ def paired(logits: Tensor) -> Tensor:
 def lead(logits: Tensor) -> Tensor:
     """By how much each row's likeliest class beats the next."""
     return -logits.topk(2).values.diff()[:, 0]
-
-
-def _tasks(known: Known) -> dict[str, Any]:
-    return {} if known.tasks is None else {"tasks": known.tasks}
 
 
 def _views(logs: Tensor) -> Tensor:

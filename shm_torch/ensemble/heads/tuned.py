@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...explanation import Explanation
 from ...head import Head, Source
-from ...head.tasks import as_task_ids
+from ...head.tasks import as_task_ids, tasks_keyword
 from ...report import Report
 from ...tracing import differentiated
 from ..classes import scores
@@ -117,7 +117,7 @@ class TunedCombiner(Combiner):
 
     def fit_options(self, rows: Rows) -> dict[str, Any]:
         models = list(map(Source, self.pool.models, self.schema.kinds))
-        return {"groups": rows.groups, "splits": rows.splits, "models": models, **_of(rows.tasks)}
+        return {"groups": rows.groups, "splits": rows.splits, "models": models, "tasks": rows.tasks}
 
     def plan(self, batch: Batch, done: Pass, request: Request) -> Schema:
         layout = self.find_layout(batch, done, request)
@@ -137,16 +137,17 @@ class TunedCombiner(Combiner):
 
     def forward(self, x: Any) -> Tensor:
         inputs = self.head_inputs(x)
-        return self.restore(self.head(inputs.x, inputs.scores, **_of(inputs.tasks)), inputs)
+        found = self.head(inputs.x, inputs.scores, **tasks_keyword(inputs.tasks))
+        return self.restore(found, inputs)
 
     def probabilities(self, x: Any) -> Tensor:
         inputs = self.head_inputs(x)
-        found = self.head.predict_proba(inputs.x, inputs.scores, **_of(inputs.tasks))
+        found = self.head.predict_proba(inputs.x, inputs.scores, **tasks_keyword(inputs.tasks))
         return self.restore(found, inputs)
 
     def explain(self, x: Any) -> Explanation:
         inputs, names = self.head_inputs(x), list(self.pool.models)
-        found = self.head.explain(inputs.x, inputs.scores, names, **_of(inputs.tasks))
+        found = self.head.explain(inputs.x, inputs.scores, names, **tasks_keyword(inputs.tasks))
         weights = self.restore(found.weights, inputs, trailing=1)
         contributions = self.restore(found.contributions, inputs, trailing=1)
         return Explanation(names, weights, contributions, self.restore(found.offset, inputs))
@@ -208,7 +209,3 @@ class TunedCombiner(Combiner):
     def restore(self, values: Tensor, inputs: HeadInputs, trailing: int = 0) -> Tensor:
         """The head's results in the shape of a model's output, and on the models' device."""
         return forms.move(self.schema.layout.restore(values, inputs.leading, trailing), inputs.home)
-
-
-def _of(tasks: Any) -> dict[str, Any]:
-    return {} if tasks is None else {"tasks": tasks}

@@ -5,6 +5,6 @@
 `adapting.py` does it for new tasks.
 """
 
-from .ids import as_task_ids, task_codes
+from .ids import as_task_ids, task_codes, tasks_keyword
 
-__all__ = ["as_task_ids", "task_codes"]
+__all__ = ["as_task_ids", "task_codes", "tasks_keyword"]

@@ -17,6 +17,11 @@ NO_TASK = -(2**63)  # stands for None among integer ids
 Ids: TypeAlias = Tensor | np.ndarray
 
 
+def tasks_keyword(tasks: Any) -> dict[str, Any]:
+    """`tasks=` for a call to a head, left out if there are none: a subclass may not take it."""
+    return {} if tasks is None else {"tasks": tasks}
+
+
 def as_task_ids(tasks: Any, name: str = "tasks", *, allow_none: bool = False) -> Ids:
     """Checked ids in the shape of `tasks`: an int64 tensor, or for text an array of objects.
 
