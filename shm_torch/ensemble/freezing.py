@@ -1,9 +1,14 @@
 """Keep the base models in eval mode."""
 
+import threading
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from torch import nn
+
+_LOCK = threading.Lock()
+_evaluators: Counter[int] = Counter()  # the blocks that hold each training module in eval mode
 
 
 def set_mode(module: nn.Module, training: bool) -> None:
@@ -24,14 +29,21 @@ def keep_frozen(modules: Iterable[nn.Module]) -> None:
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    awake = [part for part in module.modules() if part.training]
-    for part in awake:
-        part.training = False
+    """Eval mode for a block. Where several threads overlap, the last to leave ends it."""
+    with _LOCK:
+        parts = [part for part in module.modules() if part.training or id(part) in _evaluators]
+        for part in parts:
+            part.training = False
+            _evaluators[id(part)] += 1
     try:
         yield
     finally:
-        for part in awake:
-            part.training = True
+        with _LOCK:
+            for part in parts:
+                _evaluators[id(part)] -= 1
+                if not _evaluators[id(part)]:
+                    del _evaluators[id(part)]
+                    part.training = True
 
 
 def takes_gradients(module: nn.Module) -> bool:

@@ -403,7 +403,9 @@ class SHMEnsemble(nn.Module):
         gate = self.gate_features
         return Pool(
             {
-                name: adapt(name, model, asked.get(name, ()))
+                name: adapt(
+                    name, model, asked.get(name, ()), seat is not None and self._schema.legacy
+                )
                 for name, model in self._models().items()
             },
             {name: adapt(name, step) for name, step in steps.items()},
@@ -413,6 +415,7 @@ class SHMEnsemble(nn.Module):
             self._keys(),
             self._device(),
             seat,
+            None if seat is None else self._schema.form,
         )
 
     def _models(self) -> dict[str, Any]:

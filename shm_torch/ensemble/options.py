@@ -134,14 +134,14 @@ def read_class_columns(given: Any, names: list[str], head: Head) -> dict[str, di
 def find_questions(
     models: dict[str, Any], class_columns: dict[str, dict[Any, list[Any]]], labels: Any
 ) -> dict[str, list[str]]:
-    """What each pipeline is to ask about, if it is a zero-shot one without candidates of its own:
-    the names in its class_columns, or else the labels."""
+    """The classes of each model that has none of its own, such as a zero-shot pipeline or a vote:
+    the names in its class_columns. Without those, a pipeline asks about the labels."""
     asked = {}
     for name, model in models.items():
-        if isinstance(adapt(name, model), Pipeline):
-            names = [each for columns in class_columns.get(name, {}).values() for each in columns]
-            if not names and labels is not None:
-                names = np.ravel(to_array(labels)).tolist()
+        names = [each for columns in class_columns.get(name, {}).values() for each in columns]
+        if not names and labels is not None and isinstance(adapt(name, model), Pipeline):
+            names = np.ravel(to_array(labels)).tolist()
+        if names:
             asked[name] = sorted({each for each in names if isinstance(each, str)})
     return asked
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..head.tasks import as_task_ids
 from . import tokens
-from .inputs.batches import Batch, to_array
+from .inputs.batches import LabelledBatch, to_array
+from .inputs.forms import Keys
 from .layout import Layout, is_ignored
 from .models.adapter import Target
 from .models.pool import Pass, Pool
@@ -29,7 +30,7 @@ class Reader(Protocol):
     def target(self, multilabel: bool) -> Target:
         return "labels" if multilabel else "class"
 
-    def plan(self, batch: Batch, done: Pass, request: "Request") -> Schema:
+    def plan(self, batch: LabelledBatch, done: Pass, request: "Request") -> Schema:
         """The layout and the gate, from the first batch."""
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
@@ -50,7 +51,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Rows:
+class CollectedRows:
     """A row for each sample, pixel or token that has a label."""
 
     features: dict[int, Tensor]  # the parts of the gate that every batch had
@@ -64,7 +65,9 @@ class Rows:
     device: torch.device
 
 
-def collect(reader: Reader, batches: Iterable[Batch], request: Request, seed: int = 0) -> Rows:
+def collect(
+    reader: Reader, batches: Iterable[LabelledBatch], request: Request, seed: int = 0
+) -> CollectedRows:
     """Run the models, and keep the rows that have a label. Gives the reader a new schema."""
     total, pool, times = 0, reader.pool, []
     if reader.target(False) == "values":  # any number may be a target
@@ -80,13 +83,14 @@ def collect(reader: Reader, batches: Iterable[Batch], request: Request, seed: in
             layout = reader.schema.layout
             sample = Sample(request.max_positions if layout.position_dims else None, seed)
         labels = layout.labels_last(to_array(batch.labels))
-        columns = _columns(batch, done, labels, layout, total, pool.keys.task)
+        columns = _columns(batch, done, labels, layout, total, pool.keys)
         columns |= reader.gate_to_keep(done, list(columns["row"].shape))
         labelled = np.nonzero(_has_label(labels, layout, request.ignore_index))
         drawn = sample.draw(len(labelled[0]))
         index = tuple(axis[drawn] for axis in labelled)
         sample.add({key: take(column, index) for key, column in columns.items()})
         total += len(labels)
+        pool = replace(pool, form=batch.form)
         times.append((len(labels), seconds))
 
     if not total or not len((columns := sample.join())["labels"]):
@@ -95,7 +99,7 @@ def collect(reader: Reader, batches: Iterable[Batch], request: Request, seed: in
         in_turn = np.argsort(columns["row"], kind="stable")
         columns = {key: take(column, in_turn) for key, column in columns.items()}
     reader.schema = replace(reader.schema, largest_batch=max(rows for rows, _ in times))
-    return Rows(
+    return CollectedRows(
         {key: column for key, column in columns.items() if isinstance(key, int)},
         {name: columns["output", name] for name in done.outputs},
         columns["labels"],
@@ -130,7 +134,7 @@ def _folds(columns: Columns, request: Request, layout: Layout, total: int) -> tu
 
 
 def _columns(
-    batch: Batch, done: Pass, labels: np.ndarray, layout: Layout, start: int, task_key: str | None
+    batch: LabelledBatch, done: Pass, labels: np.ndarray, layout: Layout, start: int, keys: Keys
 ) -> Columns:
     """A batch's labels, outputs, weights, groups and tasks, each of shape (N, positions..., *)."""
     leading = list(labels.shape[: layout.position_dims + 1])
@@ -164,10 +168,9 @@ def _columns(
         columns["weight"] = spread("sample_weight", weight.to(done.device))
     if batch.groups is not None:
         columns["groups"] = spread("groups", to_array(batch.groups))
-    if done.tasks is not None:
-        name = f"The entry {task_key!r}"
-        ids = as_task_ids(done.tasks, name)
-        columns["tasks"] = spread(name, to_array(ids))
+    if keys.task in done.aside:
+        name = f"The entry {keys.task!r}"
+        columns["tasks"] = spread(name, to_array(as_task_ids(done.aside[keys.task], name)))
     return columns
 
 

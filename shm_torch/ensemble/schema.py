@@ -27,6 +27,12 @@ class Schema:
     batch_size: int | None = None  # if the fit was given one
     largest_batch: int = 0  # that the models have taken in the fit
     exits: Plan | None = None  # under early_exit
+    # What fills a gap in each of the gate's features, and which features have a flag for it.
+    medians: list[float] = field(default_factory=list)
+    flagged: list[int] = field(default_factory=list)
+    # A fit of formats 1 to 3 has 0 for a gap in x, reads integer outputs as float32, and overrides
+    # a pipeline's truncation and activation.
+    legacy: bool = True
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Schema":

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..tracing import readable
 from .inputs import forms
-from .inputs.batches import Batch, to_array
+from .inputs.batches import LabelledBatch, to_array
 from .layout import SAME_TOKENS
 from .models.pool import Pass
 
 
-def without_padding(batch: Batch, done: Pass, pads_left: bool) -> Batch:
+def without_padding(batch: LabelledBatch, done: Pass, pads_left: bool) -> LabelledBatch:
     """Labels are padded to the longest of all texts, and outputs to the longest of their batch."""
     lengths = [out.shape[1] for out in done.outputs.values() if out.ndim == 3]
     has_text = any(map(forms.is_text, forms.leaves(batch.x).values()))

@@ -28,7 +28,7 @@ def test_small_inputs_reach_the_head_whole(given):
     pixels = (40 * images[:, 0].abs()).to(torch.uint8)
     close(gate_of(given, pixels), pixels.flatten(1), 0)
     frame = pd.DataFrame({"n": pd.array([None, *range(89)], "Int64"), "text": "a"})
-    close(gate_of(given, frame)[:, 0], [0, *range(89)], 0)
+    close(gate_of(given, frame).T, [[44, *range(89)], [1] + 89 * [0]], 0)  # a median, and a flag
 
 
 def test_token_ids_masks_and_padded_sequences_do_not_gate(given):

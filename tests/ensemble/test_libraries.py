@@ -1,6 +1,7 @@
 """The ensemble with transformers and Lightning themselves, offline."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -172,6 +173,72 @@ def test_zero_shot_pipelines(transformers, library, given):
         quick([transformers.pipeline("ner", tagger, tokenizer=tokenizers["words"])]).fit(
             texts, labels
         )
+
+
+@pytest.mark.parametrize("as_pipeline", [False, True])
+@pytest.mark.parametrize(
+    "fault", ["left", "another pad id", "no pad id", "no pad token", "no mask"]
+)
+def test_a_text_scores_the_same_in_any_batch(transformers, library, given, fault, as_pipeline):
+    _, tokenizers, texts, labels = library
+    tokenizer = copy.deepcopy(tokenizers["words"])
+    sizes = {"vocab_size": 32, "num_labels": 3, "initializer_range": 0.5, "pad_token_id": 0}
+    sizes |= {"hidden_size": 8, "num_hidden_layers": 1}
+    if fault == "no mask":
+        model = transformers.FNetForSequenceClassification(transformers.FNetConfig(**sizes))
+        tokenizer.model_input_names = ["input_ids"]
+    else:
+        config = transformers.GPT2Config(n_head=1, **sizes)
+        config.pad_token_id = {"another pad id": 1, "no pad id": None}.get(fault, 0)
+        model = transformers.GPT2ForSequenceClassification(config)
+    tokenizer.padding_side = "left" if fault == "left" else "right"
+    tokenizer.pad_token = None if fault == "no pad token" else tokenizer.pad_token
+    inputs = [tokenizer(text, return_tensors="pt", return_token_type_ids=False) for text in texts]
+    tokenizer.model_input_names = list(inputs[0])
+    if as_pipeline:
+        ensemble = quick([transformers.pipeline("text-classification", model, tokenizer=tokenizer)])
+    else:
+        layer = f"m.{model.base_model_prefix}" if fault != "no mask" else None
+        ensemble = quick({"m": model}, preprocess={"m": tokenizer}, gate_features=layer)
+    ensemble.fit(texts, labels)
+    close(given.scores[:, 0], torch.cat([model.eval()(**each).logits for each in inputs]), 1e-5)
+    close(ensemble(texts[:1]), ensemble(texts)[:1], 1e-4)
+
+
+def test_a_pipelines_own_options_hold(transformers, library, given):
+    models, tokenizers, texts, labels = library
+    model, sizes = copy.deepcopy(models["words"]).eval(), []
+    options = {"truncation": "only_first", "max_length": 8, "batch_size": 4, "top_k": None}
+    pipeline = transformers.pipeline(
+        "text-classification",
+        model,
+        tokenizer=tokenizers["words"],
+        function_to_apply="sigmoid",
+        **options,
+    )
+    pairs = [(text, "good bad fine film plot very") for text in texts]
+    results = pipeline([{"text": first, "text_pair": second} for first, second in pairs])
+    own = [[e["score"] for e in sorted(row, key=lambda e: e["label"])] for row in results]
+    model.register_forward_hook(lambda _, __, output: sizes.append(len(output.logits)))
+    quick([pipeline]).fit(pairs, labels)
+    close(given.scores[:, 0].sigmoid(), own, 1e-6)
+    assert max(sizes) == 4
+    noise = 0.01 * np.random.default_rng(0).normal(size=np.shape(own))
+    SHMEnsemble([pipeline], "regression").fit(pairs, own + noise)
+    close(given.scores[:, 0], own, 1e-6)
+
+
+def test_threads_share_a_tokenizer(transformers, library):
+    models, tokenizers, texts, labels = library
+    model, tokenizer = models["words"].eval(), tokenizers["words"]
+    pipeline = transformers.pipeline(
+        "text-classification", model, tokenizer=tokenizer, max_length=3
+    )
+    ensemble = quick({"a": model, "b": pipeline}, preprocess={"a": tokenizer}).fit(texts, labels)
+    expected = ensemble.predict_proba(texts[:8])
+    with ThreadPoolExecutor(8) as pool:
+        for found in pool.map(ensemble.predict_proba, [texts[:8]] * 100):
+            close(found, expected)
 
 
 def test_images_through_a_processor_and_a_pipeline(transformers, given):

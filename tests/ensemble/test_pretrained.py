@@ -64,7 +64,10 @@ def test_a_cross_encoder_on_pairs(given):
         (f"capital of {a}", f"{facts[b]} is the capital of {b}.") for a in facts for b in facts
     ]
     labels = torch.eye(5).flatten().long()
+    ranker.activation_fn = nn.Sigmoid()
+    before = ranker.predict(pairs)
     ensemble = quick({"ranker": ranker}).fit(pairs, labels)
+    close(ranker.predict(pairs), before, 0)
     close(given.scores[:, 0], ranker.predict(pairs, activation_fn=nn.Identity()), 1e-4)
     close(ensemble.predict(DataLoader(pairs, 2)), labels)
     frozen = ensemble.eval()(pairs)

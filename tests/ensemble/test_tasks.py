@@ -39,7 +39,9 @@ def test_the_id_corrects_the_head_and_reaches_no_gate(form, text):
     close(ensemble.predict_proba(data), expected.softmax(1))
     close(ensemble.explain(data).margin, expected)
     close(ensemble(form(x, ["new" if text else 99] * 120)), head(x, x[:, None]))
-    close(ensemble({"input": x} if form is as_dict else data[list("abc")]), head(x, x[:, None]))
+    with pytest.warns(UserWarning, match="no entry 'site'"):
+        found = ensemble({"input": x} if form is as_dict else data[list("abc")])
+    close(found, head(x, x[:, None]))
 
     fresh = quick([nn.Identity()], task_key="site")
     fresh.load_state_dict(through_safetensors(ensemble.state_dict()))
@@ -78,7 +80,7 @@ def test_pixels_have_the_task_of_their_image():
     images, ids = normal(12, 3, 4, 4), torch.arange(12) % 3
     labels = (images + normal(12, 3, 4, 4, seed=1) + 2 * torch.eye(3)[ids, :, None, None]).argmax(1)
     ensemble = quick([nn.Identity()], task_key="site").fit(as_dict(images, ids), labels)
-    gain = ensemble(as_dict(images, ids)) - ensemble({"input": images})
+    gain = ensemble(as_dict(images, ids)) - ensemble(as_dict(images, [None] * 12))
     close(gain.mean((2, 3)).argmax(1), ids)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.batches import to_array
+from ..models.named_outputs import fold
 from ..models.scikit_learn import BINARY_CODES, same_binary
 
 REGRESSION = 'For continuous targets, use SHMEnsemble(models, "regression").'
@@ -20,14 +21,9 @@ class Offer:
     """The columns that one model has."""
 
     name: str
-    count: int | None  # None for a scikit-learn model, which scores whatever classes there are
+    count: int | None  # None for a model that names its classes, as scikit-learn's and votes do
     names: list[Any]  # its own for the columns, if any
     chosen: Mapping[Any, list[Any]] | None  # its entry in class_columns
-
-
-def fold(name: Any) -> Any:
-    """Names that differ only in their case, or in space around them, are one."""
-    return name.strip().casefold() if isinstance(name, str) else name
 
 
 def holds_classes(labels: np.ndarray) -> bool:

@@ -10,9 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from ..inputs.batches import to_array
+from ..models.named_outputs import fold, is_named
 from ..models.pool import Pool
 from ..schema import Schema
-from .labels import Offer, fold
+from .labels import Offer
+from .scores import own_names
 
 Order = list[list[int]]  # the columns of each class
 SHOWN = 6  # classes in a note of the report
@@ -24,9 +26,9 @@ def find_offers(pool: Pool, outputs: dict[str, Any], labels: np.ndarray) -> list
     offers, is_text = [], isinstance(labels.flat[0], str)
     for name, model in pool.models.items():
         output, count = outputs[name], None
-        if isinstance(output, Tensor) or labels.ndim > 1:
+        if isinstance(output, Tensor) or (labels.ndim > 1 and not is_named(output)):
             count = max(output.shape[1], 2 if labels.ndim == 1 else 1)
-        names = model.class_names() if isinstance(output, Tensor) or count is None else []
+        names = own_names(model, output) if isinstance(output, Tensor) or count is None else []
         is_default = names == [f"LABEL_{index}" for index in range(len(names))]
         if count not in (None, len(names)) or (is_default and not (is_text and labels[0] in names)):
             names = []

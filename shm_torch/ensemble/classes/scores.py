@@ -10,10 +10,12 @@ from torch.nn.functional import logsigmoid
 
 from ...head import infer_kind
 from ..models import Adapter
+from ..models.named_outputs import as_table, is_named
 from ..models.pool import Pool
 from ..schema import Schema
 
 RULED_OUT = -1e4  # the logit of a class that a model does not know; -inf would spoil gradients
+_WIDE_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)  # float32 rounds these
 
 
 def settle(pool: Pool, outputs: dict[str, Any], labels: Tensor, schema: Schema) -> Schema:
@@ -23,7 +25,9 @@ def settle(pool: Pool, outputs: dict[str, Any], labels: Tensor, schema: Schema) 
     kinds = []
     for name, model in pool.models.items():
         kind = pool.output_kinds.get(name) or model.kind()
-        if kind is None and widths[name] == 1 < columns and labels.ndim == 1:
+        if is_named(outputs[name]):
+            kind = "probability"
+        elif kind is None and widths[name] == 1 < columns and labels.ndim == 1:
             targets = None if name in schema.orders else labels == 1
             kind = infer_kind(outputs[name][:, 0], targets)  # it takes that to make a second column
         elif kind is None and name in schema.orders:  # and to merge columns
@@ -37,12 +41,13 @@ def stack(pool: Pool, outputs: dict[str, Any], schema: Schema, like: Tensor) -> 
     `like` tells the device, and the dtype if no output does."""
     dtype = torch.float32
     for tensor in [out for out in outputs.values() if isinstance(out, Tensor)] or [like]:
-        dtype = torch.promote_types(dtype, tensor.dtype)
+        is_wide = tensor.dtype in _WIDE_INTEGERS and not (schema.legacy or schema.classes)
+        dtype = torch.promote_types(dtype, torch.float64 if is_wide else tensor.dtype)
     tables, rivals = [], bool(schema.classes) and not schema.layout.multilabel
-    for (name, model), kind in zip(pool.models.items(), schema.kinds, strict=True):
+    for name, kind in zip(pool.models, schema.kinds, strict=True):
         if name not in outputs:
             continue
-        table = own_table(model, outputs[name], schema).to(like.device, dtype)
+        table = own_table(pool, name, outputs[name], schema).to(like.device).to(dtype)
         if table.shape[1] == 1 and schema.columns == 2 and rivals:
             table = _two_columns(table, kind)
         if name in schema.orders:
@@ -58,15 +63,21 @@ def stack(pool: Pool, outputs: dict[str, Any], schema: Schema, like: Tensor) -> 
     return stacked.squeeze(-1) if schema.columns == 1 else stacked
 
 
-def own_table(model: Adapter, output: Any, schema: Schema) -> Tensor:
+def own_names(model: Adapter, output: Any) -> list[Any]:
+    """The model's names for its columns. Named outputs have those that class_columns lists."""
+    return list(model.asked) if is_named(output) else model.class_names()
+
+
+def own_table(pool: Pool, name: str, output: Any, schema: Schema) -> Tensor:
     """An output as (rows, columns), with the columns that its order refers to."""
     if isinstance(output, Tensor):
         return output
-    if schema.layout.multilabel:
-        return model.table(output, [])
-    return model.table(
-        output, model.class_names() if model.name in schema.orders else schema.classes
-    )
+    model, rivals = pool.models[name], not schema.layout.multilabel
+    classes = own_names(model, output) if name in schema.orders else schema.classes
+    if not is_named(output):
+        return model.table(output, classes if rivals else [])
+    table = torch.from_numpy(as_table(name, output, classes, rivals, pool.allow_missing))
+    return table[:, 1:] if rivals and len(classes) == 2 else table
 
 
 def in_order(table: Tensor, order: list[list[int]], kind: str | None, rivals: bool) -> Tensor:

@@ -13,6 +13,7 @@ from ...explanation import Explanation
 from ...head import find_copies
 from ...report import Report
 from ...tracing import in_graph, readable, without_autocast
+from ..classes.scores import stack
 from ..gate import plan as gate
 from ..heads.auto import AutoCombiner
 from ..heads.tuned import Stacked
@@ -25,7 +26,7 @@ from ..models.pool import Pool
 from ..rows import Request
 from ..schema import Schema
 from .plan import GATE, Estimate, Plan
-from .planning import Evidence, Planner, Unit, allowed_share
+from .planning import Planner, PlanningRows, Unit, allowed_share
 from .reporting import with_plan
 from .routing import choose_routes
 from .stages import Known, Stages, lead, paired
@@ -72,7 +73,7 @@ class ExitCombiner(AutoCombiner):
         stages = Stages(self.head, centre)
         full = stages.logits(None, known)
         unseen = (held_out[rows] - full).nan_to_num()
-        evidence = Evidence(known, full, unseen, stacked.targets[rows].long())
+        evidence = PlanningRows(known, full, unseen, stacked.targets[rows].long())
         units, costs = self._units(known.x is not None), self._costs(stacked.rows.seconds)
         plan = Planner(stages, evidence, units, costs, self.promise, allowed).plan()
         estimates = [stage.estimate for route in plan.routes for stage in route]
@@ -198,10 +199,11 @@ class ExitCombiner(AutoCombiner):
         done = self.pool.run(x, names=[self.names[z] for z in models], gate=GATE in steps)
         features, scores, self._home = known.x, known.scores, done.home
         if GATE in steps:
-            features = torch.cat(gate.compute(done, self.schema.gate, leading), 1)
+            features = self.join_features(gate.compute(done, self.schema.gate, leading))
         if models:
             outputs = self.schema.layout.read_outputs(done.outputs, leading)
-            _, new = self.join([] if features is None else [features], outputs, done.device)
+            like = torch.empty(0, device=done.device) if features is None else features
+            new = stack(self.pool, outputs, self.schema, like)
             scores = scores.to(torch.promote_types(scores.dtype, new.dtype), copy=True)
             scores[:, models] = new.to(scores.dtype)
         return Known(features, scores, self.task_ids(done, leading))

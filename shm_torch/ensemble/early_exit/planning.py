@@ -36,7 +36,7 @@ HIGHEST_LEVEL, BISECTIONS = 1e9, 45  # at that level no row stops early
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PlanningRows:
     """Rows that the head was fitted on."""
 
     known: Known
@@ -47,17 +47,17 @@ class Evidence:
     def __len__(self) -> int:
         return len(self.full)
 
-    def take(self, rows: Tensor) -> "Evidence":
-        return Evidence(
+    def take(self, rows: Tensor) -> "PlanningRows":
+        return PlanningRows(
             self.known.take(rows), self.full[rows], self.unseen[rows], self.labels[rows]
         )
 
-    def first(self, count: int) -> "Evidence":
+    def first(self, count: int) -> "PlanningRows":
         return self.take(torch.arange(min(count, len(self)), device=self.full.device))
 
 
 @dataclass(frozen=True)
-class Trial:
+class StageTrial:
     """What a stage would do with each row, had the head not seen it."""
 
     steps: list[int]
@@ -72,7 +72,7 @@ class Trial:
         return (-self.leads / self.noise).exp() / 2
 
 
-class Outcome(NamedTuple):
+class RouteResult(NamedTuple):
     """Of one route or of all, under some bars. The figures are means over all rows."""
 
     stages: list[Any]
@@ -101,7 +101,7 @@ def _count_quantile(level: float, rows: int, chance: float) -> int:
 @dataclass(frozen=True)
 class Planner:
     stages: Stages
-    evidence: Evidence  # in random order
+    evidence: PlanningRows  # in random order
     units: list[Unit]  # all steps
     costs: list[float]  # of each model, and last of the gate
     promise: float
@@ -158,14 +158,16 @@ class Planner:
                 useful, spent = others, expected
         return useful, spent
 
-    def _order(self, evidence: Evidence, start: list[int], useful: list[Unit]) -> list[Trial]:
+    def _order(
+        self, evidence: PlanningRows, start: list[int], useful: list[Unit]
+    ) -> list[StageTrial]:
         """Next comes the unit that settles most of the remaining rows for its cost."""
         rows, done = evidence.first(TRIAL_ROWS), start
         trials = [] if start in ([], [GATE]) else [self._try(start, rows)]
         unsure = torch.ones_like(rows.full[:, 0], dtype=torch.bool)
         least = min(SETTLED * self.promise, 0.25)
 
-        def merit(trial: Trial) -> tuple[float, float]:
+        def merit(trial: StageTrial) -> tuple[float, float]:
             settled = float((unsure & (trial.chances <= least)).sum())
             return settled / self._price(trial.steps[len(done) :]), -trial.noise
 
@@ -177,7 +179,7 @@ class Planner:
             done = trials[-1].steps
         return [self._finish(trial, evidence) for trial in trials]
 
-    def _try(self, steps: list[int], rows: Evidence) -> Trial:
+    def _try(self, steps: list[int], rows: PlanningRows) -> StageTrial:
         """A quick trial, to compare with others."""
         missing = {step for unit in self.units for step in unit} - set(steps)
         if not missing:
@@ -187,7 +189,7 @@ class Planner:
         logits = self.stages.logits(estimate, rows.known)
         return _judge(steps, estimate, logits + intercepts(logits, rows.full), rows)
 
-    def _finish(self, trial: Trial, rows: Evidence) -> Trial:
+    def _finish(self, trial: StageTrial, rows: PlanningRows) -> StageTrial:
         """The same on all rows, with the whole correction."""
         if (estimate := trial.estimate) is None:
             return _judge(trial.steps, None, rows.full, rows)
@@ -197,14 +199,14 @@ class Planner:
         return _judge(trial.steps, replace(estimate, correction=correction), held_out, rows)
 
     def _with_bars(
-        self, routes: list[list[Trial]], router: list[list[float]], spent: float
+        self, routes: list[list[StageTrial]], router: list[list[float]], spent: float
     ) -> Plan:
         """The lowest bars that keep the promise and the log loss. They rise and fall together, so
         that a row goes on where its chance of a change is high for what the next step costs."""
 
-        def follow(level: float) -> Outcome:
+        def follow(level: float) -> RouteResult:
             stages, changed, loss = zip(*(self._follow(r, level) for r in routes), strict=True)
-            return Outcome(list(stages), sum(changed), sum(loss))
+            return RouteResult(list(stages), sum(changed), sum(loss))
 
         low, high = -HIGHEST_LEVEL, HIGHEST_LEVEL
         floor = follow(high)  # what the steps that are left out cost
@@ -220,7 +222,7 @@ class Planner:
         expected = found.changed + max(spent - floor.changed, 0)
         return Plan(self.promise, found.stages, router=router, costs=self.costs, changed=expected)
 
-    def _follow(self, route: list[Trial], level: float) -> Outcome:
+    def _follow(self, route: list[StageTrial], level: float) -> RouteResult:
         left = torch.ones_like(route[0].changed)
         stages, changed, loss, done, total = [], 0, 0.0, 0, len(self.evidence)
         for trial, following in zip(route, [*route[1:], None], strict=True):
@@ -235,10 +237,12 @@ class Planner:
             left, done = left & ~stops, len(trial.steps)
             if not bar:
                 break
-        return Outcome(stages, changed / total, loss / total)
+        return RouteResult(stages, changed / total, loss / total)
 
 
-def _judge(steps: list[int], estimate: Estimate | None, logits: Tensor, rows: Evidence) -> Trial:
+def _judge(
+    steps: list[int], estimate: Estimate | None, logits: Tensor, rows: PlanningRows
+) -> StageTrial:
     full = rows.full + rows.unseen
     blind = logits  # to the row's label, which it has memorised as far as it follows the gated head
     if estimate is None or not estimate.shift:
@@ -252,4 +256,4 @@ def _judge(steps: list[int], estimate: Estimate | None, logits: Tensor, rows: Ev
     gaps = full.log_softmax(1) - blind.log_softmax(1)
     by_labels = gaps.gather(1, rows.labels[:, None])[:, 0]
     losses = BY_LABELS * by_labels + (1 - BY_LABELS) * by_full
-    return Trial(steps, estimate, leads, best[:, 0] != full.argmax(1), losses, noise)
+    return StageTrial(steps, estimate, leads, best[:, 0] != full.argmax(1), losses, noise)

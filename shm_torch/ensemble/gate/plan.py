@@ -118,7 +118,8 @@ def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
     if not plan.pools_tokens:
         return {"": done.features}
     mask = None if plan.mask is None else forms.tensors(done.x).get(plan.mask)
-    if plan.follows_layer and done.real is not None:
+    is_whole = mask is not None and mask.shape[0] == done.features.shape[0]  # not of one piece
+    if done.real is not None and (plan.follows_layer or (mask is not None and not is_whole)):
         real = done.real.unsqueeze(-1)
     elif mask is not None:
         real = (mask == 0 if plan.marks_padding else mask != 0).unsqueeze(-1)
@@ -155,8 +156,6 @@ def compute(done: Pass, plan: GatePlan, leading: list[int]) -> list[Tensor]:
             values = (
                 leaf.movedim(part.channel_axis, -1) if part.channel_axis else leaf.unsqueeze(-1)
             )
-        if done.features is None:  # the models may well take missing values
-            values = values.where(values.isfinite(), 0)
         if values.shape[0] != leading[0]:
             raise ValueError(
                 f"The gate's features have {values.shape[0]} rows, but the batch has {leading[0]}. "

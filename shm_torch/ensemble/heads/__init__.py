@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...explanation import Explanation
 from ...report import Report
-from ..inputs.batches import Batch, Batches
+from ..inputs.batches import Batches, LabelledBatch
 from ..models.pool import Pool
 from ..rows import Reader, Request
 from ..schema import Schema
@@ -34,4 +34,4 @@ class Combiner(Reader, Protocol):
     def choose(self, scores: Tensor) -> Tensor: ...  # from the result of `forward`
     def labels(self, chosen: Tensor) -> Any: ...  # what `predict` returns
     def report(self) -> Report: ...
-    def primal_loss(self, batch: Batch) -> Tensor: ...
+    def primal_loss(self, batch: LabelledBatch) -> Tensor: ...

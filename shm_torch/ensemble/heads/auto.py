@@ -11,17 +11,17 @@ from ...head import KINDS
 from ..classes import labels as labelling
 from ..classes import order, scores
 from ..gate import plan as gate
-from ..inputs.batches import Batch, to_array
+from ..inputs.batches import LabelledBatch, to_array
 from ..layout import Layout, find_layout, is_ignored
 from ..models.pool import Pass
-from ..rows import Request, Rows
+from ..rows import CollectedRows, Request
 from .tuned import TunedCombiner
 
 
 class AutoCombiner(TunedCombiner):
     NAME, KINDS = "auto", KINDS
 
-    def find_layout(self, batch: Batch, done: Pass, request: Request) -> Layout:
+    def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         labels, token_shapes = to_array(batch.labels), gate.token_shapes(batch.x)
         gaps = is_ignored(labels, request.ignore_index)
         if labels.ndim == 2 and (gaps.any(1) & ~gaps.all(1)).any():  # padding, as tokens have
@@ -33,7 +33,7 @@ class AutoCombiner(TunedCombiner):
                 shapes[name] = labels.shape  # the labels' columns will be picked from its own
         return find_layout(labels.shape, shapes, token_shapes, batch.x)
 
-    def settle(self, rows: Rows, request: Request) -> Tensor:
+    def settle(self, rows: CollectedRows, request: Request) -> Tensor:
         layout, offers = self.schema.layout, order.find_offers(self.pool, rows.outputs, rows.labels)
         if layout.multilabel:
             classes, encoded = labelling.encode_multilabel(rows.labels, request.classes)

@@ -20,10 +20,10 @@ from ..classes.labels import REGRESSION, class_indices, holds_classes, labels_at
 from ..classes.order import find_offers, order_columns
 from ..classes.scores import in_order, own_table
 from ..gate import plan as gate
-from ..inputs.batches import Batch, Batches
+from ..inputs.batches import Batches, LabelledBatch
 from ..inputs.forms import describe, move
 from ..models import Adapter
-from ..models.pool import Pass
+from ..models.pool import Pass, Pool
 from ..rows import Request, collect
 from ..schema import Schema
 from . import AUTO, Combiner
@@ -73,18 +73,18 @@ class PlainCombiner(Combiner):
     def report(self) -> Report:
         raise _needs_auto("Reports")
 
-    def primal_loss(self, batch: Batch) -> Tensor:
+    def primal_loss(self, batch: LabelledBatch) -> Tensor:
         features, y, home = self._layer_inputs(batch.x)
         _, targets = _class_targets(batch.labels, y, self.schema.classes)
         weight = move(batch.weight, y.device)
         return move(self.head.primal_loss(features, y, targets, weight).sum(), home)
 
-    def plan(self, batch: Batch, done: Pass, request: Request) -> Schema:
+    def plan(self, batch: LabelledBatch, done: Pass, request: Request) -> Schema:
         plan, unread = gate.GatePlan(), self.pool.unread_keys(batch.x)
         if not isinstance(done.x, Tensor) or done.real is not None:
             parts = gate.plan_default(done.x, unread) if done.features is None else []
             plan = replace(gate.plan_pooling(done), parts=parts)
-        return Schema(form=batch.form, gate=plan)
+        return Schema(form=batch.form, gate=plan, legacy=False)
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
         features = self._features(done)
@@ -152,7 +152,7 @@ class PlainCombiner(Combiner):
         """y, of shape (N, models) or (K, N, models), and the kind of each model's output."""
         schema, columns, used = self.schema, [], []
         for index, (name, model) in enumerate(self.pool.models.items()):
-            scores = _as_scores(model, outputs[name], schema, like)
+            scores = _as_scores(self.pool, name, outputs[name], schema, like)
             kind = schema.kinds[index] if schema.kinds else self.pool.output_kinds.get(name)
             used.append(kind or _infer_kind(model, scores))
             if name in schema.orders:
@@ -162,7 +162,7 @@ class PlainCombiner(Combiner):
         return y if len(schema.classes) > 2 else y[0], used
 
 
-def _checked(batch: Batch) -> Batch:
+def _checked(batch: LabelledBatch) -> LabelledBatch:
     if batch.labels.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"labels must hold one class for each row, but have shape {tuple(batch.labels.shape)}. "
@@ -204,13 +204,15 @@ def _class_targets(
     return classes, torch.from_numpy(targets[1] if len(classes) == 2 else targets).to(like.device)
 
 
-def _as_scores(model: Adapter, output: Any, schema: Schema, like: Tensor) -> Tensor:
+def _as_scores(pool: Pool, name: str, output: Any, schema: Schema, like: Tensor) -> Tensor:
     """A raw output as (N, columns), on the device of `like` and in at least float32."""
     dtype = torch.promote_types(like.dtype, torch.float32)
-    classes, has_order = schema.classes, model.name in schema.orders
+    model, classes, has_order = pool.models[name], schema.classes, name in schema.orders
     if not isinstance(output, Tensor):
         if has_order or len(model.class_names()) <= len(classes):
-            return own_table(model, output, schema).to(like.device, dtype)
+            table = own_table(pool, name, output, schema)
+            require_finite(name, bool(table.isfinite().all()))
+            return table.to(like.device, dtype)
     elif has_order or max(output.shape[1], 2) == len(classes):
         if readable(output):  # -inf is the logit of a class that is ruled out
             require_finite(model.name, bool(output.amax(1).isfinite().all()))

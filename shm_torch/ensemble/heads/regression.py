@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs.batches import Batch, to_array
+from ..inputs.batches import LabelledBatch, to_array
 from ..layout import Layout
 from ..models.adapter import Target
 from ..models.pool import Pass
-from ..rows import Request, Rows
+from ..rows import CollectedRows, Request
 from . import AUTO
 from .tuned import TunedCombiner
 
@@ -22,7 +22,7 @@ class RegressionCombiner(TunedCombiner):
     def target(self, multilabel: bool) -> Target:
         return "values"
 
-    def find_layout(self, batch: Batch, done: Pass, request: Request) -> Layout:
+    def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         """Results have the shape of the targets. Of three or more axes, one holds a position's
         several targets: the last of (N, T, K), as in a forecast, and the second of an image."""
         shape = to_array(batch.labels).shape
@@ -42,7 +42,7 @@ class RegressionCombiner(TunedCombiner):
         axis = 1 if len(shape) > 3 else -1
         return Layout(len(shape) - 2, axis, multilabel=shape[axis] > 1)
 
-    def settle(self, rows: Rows, request: Request) -> Tensor:
+    def settle(self, rows: CollectedRows, request: Request) -> Tensor:
         columns = rows.labels.shape[1] if self.schema.layout.multilabel else 1
         kinds = ["prediction"] * len(self.pool.models)
         self.schema = replace(self.schema, kinds=kinds, columns=columns)

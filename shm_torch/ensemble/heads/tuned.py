@@ -2,6 +2,7 @@
 token."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -11,18 +12,19 @@ import torch
 from torch import Tensor
 
 from ...explanation import Explanation
+from ...gaps import fill_gaps, learn_fill
 from ...head import Head, Source
 from ...head.tasks import as_task_ids, tasks_keyword
 from ...report import Report
-from ...tracing import differentiated
+from ...tracing import differentiated, in_graph
 from ..classes import scores
 from ..gate import plan as gate
 from ..inputs import forms
-from ..inputs.batches import Batch, Batches, to_array
+from ..inputs.batches import Batches, LabelledBatch, to_array
 from ..layout import Layout
 from ..models import Adapter
 from ..models.pool import Pass
-from ..rows import Request, Rows, collect
+from ..rows import CollectedRows, Request, collect
 from ..schema import Schema
 from ..tokens import require_same_tokens
 from . import Combiner
@@ -36,10 +38,10 @@ class Stacked:
     x: Tensor | None
     scores: Tensor
     targets: Tensor
-    rows: Rows
+    rows: CollectedRows
 
 
-class HeadInputs(NamedTuple):
+class HeadBatch(NamedTuple):
     """A batch as the head takes it."""
 
     x: Tensor | None
@@ -52,10 +54,12 @@ class HeadInputs(NamedTuple):
 class TunedCombiner(Combiner):
     """A subclass says how labels line up with outputs, and how they become the head's targets."""
 
-    def find_layout(self, batch: Batch, done: Pass, request: Request) -> Layout:
+    expects_tasks = True  # in a query, if there is a task_key
+
+    def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         raise NotImplementedError
 
-    def settle(self, rows: Rows, request: Request) -> Tensor:
+    def settle(self, rows: CollectedRows, request: Request) -> Tensor:
         """Complete the schema, and return the targets."""
         raise NotImplementedError
 
@@ -88,6 +92,7 @@ class TunedCombiner(Combiner):
         rows = collect(self, batches.items, replace(request, keeps_schema=True))
         x, stacked = self.join(list(rows.features.values()), rows.outputs, rows.device)
         targets = self.encode(rows.labels).to(rows.device)
+        self.expects_tasks = False
         adapted = adapt_by_task(self.head, x, stacked, targets, rows.weight, rows.tasks)
 
         def forward(batch: Any) -> Tensor:
@@ -107,6 +112,9 @@ class TunedCombiner(Combiner):
         parts = [self.schema.gate.parts[index] for index in rows.features]
         self.schema = replace(self.schema, gate=replace(self.schema.gate, parts=parts))
         targets = self.settle(rows, request)
+        if parts and self.pool.gate_may_have_gaps():
+            medians, flagged = learn_fill(torch.cat(list(rows.features.values()), 1))
+            self.schema = replace(self.schema, medians=medians.tolist(), flagged=flagged.tolist())
         x, stacked = self.join(list(rows.features.values()), rows.outputs, rows.device)
         return Stacked(x, stacked, targets, rows)
 
@@ -115,16 +123,16 @@ class TunedCombiner(Combiner):
         # Not a subclass's own `fit`, which may lack `models` and `tasks`.
         Head.fit(self.head, *data, verbose=verbose, **self.fit_options(stacked.rows))
 
-    def fit_options(self, rows: Rows) -> dict[str, Any]:
+    def fit_options(self, rows: CollectedRows) -> dict[str, Any]:
         models = list(map(Source, self.pool.models, self.schema.kinds))
         return {"groups": rows.groups, "splits": rows.splits, "models": models, "tasks": rows.tasks}
 
-    def plan(self, batch: Batch, done: Pass, request: Request) -> Schema:
+    def plan(self, batch: LabelledBatch, done: Pass, request: Request) -> Schema:
         layout = self.find_layout(batch, done, request)
         labels = layout.labels_last(to_array(batch.labels))
         positions = list(labels.shape[1 : layout.position_dims + 1])
         plan = gate.plan_reduced(done, self.pool.unread_keys(batch.x), positions)
-        return Schema(form=batch.form, gate=plan, layout=layout)
+        return Schema(form=batch.form, gate=plan, layout=layout, legacy=False)
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
         shapes = {path: leaf.shape for path, leaf in forms.tensors(done.x).items()}
@@ -164,7 +172,7 @@ class TunedCombiner(Combiner):
         note = f"The gate reads {source}." if source else "No part of x gates the head."
         return report.with_notes(note, *self.schema.notes)
 
-    def primal_loss(self, batch: Batch) -> Tensor:
+    def primal_loss(self, batch: LabelledBatch) -> Tensor:
         raise ValueError(
             "A self-tuning head blends several machines, so it has no primal loss. Fine-tune it "
             "with a loss on its results, such as cross_entropy(ensemble(x), labels)."
@@ -172,7 +180,7 @@ class TunedCombiner(Combiner):
 
     # Between the models and the head.
 
-    def head_inputs(self, x: Any) -> HeadInputs:
+    def head_inputs(self, x: Any) -> HeadBatch:
         layout = self.schema.layout
         done = self.pool.run(x, self.target(layout.multilabel))
         if layout.position_dims:
@@ -184,13 +192,20 @@ class TunedCombiner(Combiner):
             features = [part.flatten(0, -2) for part in features]
             outputs = {name: output.flatten(0, -2) for name, output in outputs.items()}
         features, stacked = self.join(features, outputs, done.device)
-        return HeadInputs(features, stacked, self.task_ids(done, leading), leading, done.home)
+        return HeadBatch(features, stacked, self.task_ids(done, leading), leading, done.home)
 
     def task_ids(self, done: Pass, leading: list[int]) -> Any:
         """An id for each of the head's rows, or None."""
-        if done.tasks is None:
+        key = self.pool.keys.task
+        if key not in done.aside:
+            if key is not None and self.expects_tasks and not in_graph():
+                warnings.warn(
+                    f"x has no entry {key!r}, which task_key names, so no row gets its task's "
+                    "effects. Add it, with None for a row of no task.",
+                    stacklevel=2,
+                )
             return None
-        ids = as_task_ids(done.tasks, f"The entry {self.pool.keys.task!r}", allow_none=True)
+        ids = as_task_ids(done.aside[key], f"The entry {key!r}", allow_none=True)
         if ids.ndim != 1 or ids.shape[0] != leading[0]:
             raise ValueError(
                 f"The entry {self.pool.keys.task!r} has shape {tuple(ids.shape)}. Give a task id "
@@ -202,10 +217,24 @@ class TunedCombiner(Combiner):
 
     def join(self, features: list[Tensor], outputs: Any, device: Any) -> tuple[Any, Tensor]:
         """The head's x and scores, of any of the models."""
-        x = torch.cat(features, 1) if features else None
+        x = self.join_features(features)
         like = torch.empty(0, device=device) if x is None else x
         return x, scores.stack(self.pool, outputs, self.schema, like)
 
-    def restore(self, values: Tensor, inputs: HeadInputs, trailing: int = 0) -> Tensor:
+    def join_features(self, features: list[Tensor]) -> Tensor | None:
+        """The head's x, without gaps."""
+        if not features:
+            return None
+        x, schema = torch.cat(features, 1), self.schema
+        if schema.legacy and self.pool.gate is None:
+            return x.where(x.isfinite(), 0)
+        if not schema.medians:
+            return x
+        medians = torch.tensor(schema.medians, dtype=x.dtype, device=x.device)
+        return fill_gaps(
+            x, medians, torch.tensor(schema.flagged, dtype=torch.long, device=x.device)
+        )
+
+    def restore(self, values: Tensor, inputs: HeadBatch, trailing: int = 0) -> Tensor:
         """The head's results in the shape of a model's output, and on the models' device."""
         return forms.move(self.schema.layout.restore(values, inputs.leading, trailing), inputs.home)

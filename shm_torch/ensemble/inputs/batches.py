@@ -13,13 +13,13 @@ from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 from ...tracing import is_transformed
 from . import cutting, forms
 from .forms import GROUPS_KEY, WEIGHTS_KEY, Form, Keys, count_rows, describe
-from .frames import Table, is_frame
+from .frames import NumericFrame, is_frame
 
 ROWS_TO_RULE_OUT_CHANCE = 30  # a column that equals the labels on so many rows is a copy of them
 
 
 @dataclass(frozen=True)
-class Batch:
+class LabelledBatch:
     x: Any
     form: Form
     labels: Any
@@ -32,7 +32,7 @@ class Batch:
 class Batches:
     """Batches to go through once. `count` and `rows` are None where the source does not tell."""
 
-    items: Iterable[Batch]
+    items: Iterable[LabelledBatch]
     count: int | None
     rows: int | None
     labels: Any = None  # of whole data
@@ -106,7 +106,7 @@ def _loader_rows(loader: Any, count: int | None, label_key: str) -> int | None:
     return None
 
 
-def _read_loader(loader: Iterable[Any], keys: Keys, form: Form | None) -> Iterator[Batch]:
+def _read_loader(loader: Iterable[Any], keys: Keys, form: Form | None) -> Iterator[LabelledBatch]:
     extras = set()
     for item in loader:
         x, labels, weight, groups = _unpack(item, keys.label)
@@ -148,7 +148,7 @@ def _unpack(item: Any, label_key: str) -> tuple[Any, Any, Any, Any]:
 
 def _read_batch(
     x: Any, labels: Any, weight: Any, groups: Any, keys: Keys, form: Form | None
-) -> Batch:
+) -> LabelledBatch:
     rows = count_rows(labels)
     if rows is None or isinstance(labels, Mapping):
         raise ValueError(
@@ -163,10 +163,10 @@ def _read_batch(
         part if part is None or isinstance(part, Tensor) else np.asarray(part)
         for part in (labels, weight, groups)
     )
-    return Batch(x, form, labels, weight, groups)
+    return LabelledBatch(x, form, labels, weight, groups)
 
 
-def _check_whole(whole: Batch, keys: Keys) -> None:
+def _check_whole(whole: LabelledBatch, keys: Keys) -> None:
     rows, found = len(whole.labels), forms.leaves(whole.x)
     counts = {path: count_rows(leaf) for path, leaf in found.items()}
     if all(count is None for count in counts.values()):
@@ -189,7 +189,7 @@ def _check_whole(whole: Batch, keys: Keys) -> None:
         )
 
 
-def _copy_of_labels(whole: Batch, keys: Keys) -> str | None:
+def _copy_of_labels(whole: LabelledBatch, keys: Keys) -> str | None:
     """The name of an entry or column that equals the labels."""
     if whole.form.kind not in ("dict", "frame") or to_array(whole.labels).dtype.kind not in "biuf":
         return None
@@ -197,7 +197,7 @@ def _copy_of_labels(whole: Batch, keys: Keys) -> str | None:
     for start in range(0, len(whole.labels), cutting.MOST_ROWS):
         batch = _take(whole, slice(start, start + cutting.MOST_ROWS), keys)
         named, labels = batch.x, to_array(batch.labels)
-        if isinstance(named, Table):
+        if isinstance(named, NumericFrame):
             named = dict(zip(named.columns, named.numbers.T, strict=True))
         suspects = [
             name
@@ -210,9 +210,11 @@ def _copy_of_labels(whole: Batch, keys: Keys) -> str | None:
     return suspects[0] if suspects else None
 
 
-def _take(whole: Batch, cut: cutting.Cut | None, keys: Keys) -> Batch:
+def _take(whole: LabelledBatch, cut: cutting.Cut | None, keys: Keys) -> LabelledBatch:
     """Some rows, or all, with their x read in full."""
     parts = whole.x, whole.labels, whole.weight, whole.groups
     x, labels, weight, groups = parts if cut is None else (forms.take_rows(p, cut) for p in parts)
     rows = cut if isinstance(cut, np.ndarray) else None
-    return Batch(forms.read_input(x, whole.form, keys), whole.form, labels, weight, groups, rows)
+    return LabelledBatch(
+        forms.read_input(x, whole.form, keys), whole.form, labels, weight, groups, rows
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .entries import TEXT
 from .forms import count_rows, is_text, leaves
-from .frames import Table, is_frame
+from .frames import NumericFrame, is_frame
 
 MOST_ROWS = 1024
 MOST_OBJECTS = 128  # texts, images and the like, which a function may hand to a large model
@@ -34,7 +34,7 @@ def rows_to_cut(x: Any) -> int | None:
     """None if x is of a kind that only the models understand, or has no common number of rows."""
     sized = [leaf for leaf in leaves(x).values() if count_rows(leaf) is not None]
     counts = set(map(count_rows, sized))
-    can_be_cut = all(isinstance(p, list | Table) or hasattr(p, "shape") for p in sized)
+    can_be_cut = all(isinstance(p, list | NumericFrame) or hasattr(p, "shape") for p in sized)
     return counts.pop() if len(counts) == 1 and can_be_cut else None
 
 

@@ -6,9 +6,13 @@ import numpy as np
 from torch import Tensor
 
 from .forms import count_rows, depth_of, is_text
-from .frames import Table
+from .frames import NumericFrame
 
 TEXT, SECOND_TEXT = "text", "text_pair"  # as tokenizers name their arguments
+
+
+class WrongInputError(TypeError):
+    """An adapter knows that its model cannot take this x."""
 
 
 def text_keys(x: dict[str, Any]) -> list[str]:
@@ -28,24 +32,24 @@ def media_keys(x: dict[str, Any], usual: str) -> list[str]:
 
 def texts(x: Any) -> list[Any]:
     """For each row a string, or a tuple of the strings that go together."""
-    x = x.others() if isinstance(x, Table) else x
+    x = x.others() if isinstance(x, NumericFrame) else x
     if isinstance(x, dict):
         x = tuple(x[key] for key in text_keys(x))
     if isinstance(x, tuple):
         return texts(x[0]) if len(x) == 1 else list(zip(*x, strict=True))
     rows = x.tolist() if isinstance(x, np.ndarray) else x
     if not is_text(rows):
-        raise TypeError("it takes texts")
+        raise WrongInputError("it takes texts")
     return list(rows)
 
 
 def media(x: Any, usual: str) -> list[Any]:
     """An image or a clip for each row. Numbers are given as arrays."""
-    x = x.others() if isinstance(x, Table) else x
+    x = x.others() if isinstance(x, NumericFrame) else x
     if isinstance(x, dict):
         x = x[media_keys(x, usual)[0]]
     if isinstance(x, (dict, tuple)) or count_rows(x) is None:
-        raise TypeError(f"it takes one {usual} for each row")
+        raise WrongInputError(f"it takes one {usual} for each row")
     return [row.detach().cpu().numpy() if isinstance(row, Tensor) else row for row in x]
 
 

@@ -1,7 +1,7 @@
 """The forms that x can take, and the walks over them.
 
-Past `read_input`, x is a tensor, a `Table`, a dict or tuple of such, a list with an object for
-each row (strings, say), or an object that only the models understand.
+Past `read_input`, x is a tensor, a `NumericFrame`, a dict or tuple of such, a list with an object
+for each row (strings, say), or an object that only the models understand.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,8 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...tracing import in_graph
 from ..devices import has_float64
-from .frames import Table, is_frame, read_frame, take_frame_rows
+from .frames import (
+    NumericFrame,
+    arrange_frame,
+    in_order,
+    is_frame,
+    is_series,
+    read_column,
+    read_frame,
+    take_frame_rows,
+)
 
 LABELS_KEY, WEIGHTS_KEY, GROUPS_KEY = "labels", "sample_weight", "groups"
 
@@ -26,13 +36,21 @@ class Form:
     columns: dict[str, list[str]] = field(default_factory=dict)  # the numeric ones, by frame's path
     depth: int = 0  # of a list: 1 for texts or images, 2 for pairs of texts or for clips
     texts: int = 0  # how many texts each row has, if it has several
+    order: dict[str, list[str]] | None = None  # of each frame's columns and each dict's keys
+    row_shapes: dict[str, list[int]] | None = None  # of each tensor
 
 
 class Keys(NamedTuple):
     """The entries of dicts and frames that are no input."""
 
     label: str
-    task: str | None
+    task: str | None = None
+    time: str | None = None
+
+    @property
+    def aside(self) -> list[str]:
+        """Those that go to the head, and to a model only if it asks for them."""
+        return [key for key in (self.task, self.time) if key is not None]
 
 
 def kind_of(x: Any) -> str:
@@ -42,7 +60,7 @@ def kind_of(x: Any) -> str:
         return "dict"
     if isinstance(x, (tuple, list)):
         return "tuple" if isinstance(x, tuple) else "list"
-    return "frame" if isinstance(x, Table) or is_frame(x) else "object"
+    return "frame" if isinstance(x, NumericFrame) or is_frame(x) else "object"
 
 
 def describe(x: Any) -> str:
@@ -59,7 +77,7 @@ def count_rows(x: Any) -> int | None:
     """None for what has no rows, such as a number or a string."""
     if isinstance(x, Mapping):
         return next((rows for rows in map(count_rows, x.values()) if rows is not None), None)
-    if isinstance(x, Table):
+    if isinstance(x, NumericFrame):
         return len(x.numbers)
     if hasattr(x, "shape"):
         return x.shape[0] if len(x.shape) else None
@@ -85,9 +103,10 @@ def read_first_input(x: Any, rows: int, keys: Keys) -> tuple[Any, Form]:
     x = read_input(x, Form("tuple" if _holds_several(x, rows) else "object"), keys, lazy=True)
     first = map_leaves(lambda leaf: take_rows(leaf, slice(1)) if _is_lazy(leaf) else leaf, x)
     first = read_input(first, Form(kind_of(x) if isinstance(x, (tuple, list)) else "object"), keys)
-    tables = {path: leaf for path, leaf in leaves(first).items() if isinstance(leaf, Table)}
+    tables = {path: leaf for path, leaf in leaves(first).items() if isinstance(leaf, NumericFrame)}
     columns = {path: table.columns for path, table in tables.items()}
-    return x, Form(kind_of(first), columns, depth_of(x), _texts_in_a_row(x))
+    shapes = {path: list(leaf.shape[1:]) for path, leaf in tensors(first).items() if leaf.ndim}
+    return x, Form(kind_of(first), columns, depth_of(x), _texts_in_a_row(x), _order(first), shapes)
 
 
 def read_input(x: Any, form: Form, keys: Keys, lazy: bool = False) -> Any:
@@ -97,40 +116,57 @@ def read_input(x: Any, form: Form, keys: Keys, lazy: bool = False) -> Any:
         return x
     if isinstance(x, str):
         raise ValueError("x is a single string. Pass a list of strings, such as [text].")
-    dropped = {keys.label, LABELS_KEY, WEIGHTS_KEY, GROUPS_KEY} - {keys.task}
+    dropped = {keys.label, LABELS_KEY, WEIGHTS_KEY, GROUPS_KEY} - {*keys.aside}
+    order = form.order or {}
 
     def read(value: Any, path: str, several: bool) -> Any:
         if isinstance(value, Tensor) or (lazy and _is_lazy(value)):
             return value
         if isinstance(value, Mapping):
-            kept = [key for key in value if key not in dropped]
+            kept = in_order([key for key in value if key not in dropped], order.get(path))
             return {key: read(value[key], f"{path}/{key}", False) for key in kept}
         if isinstance(value, (tuple, list)) and (several or (path and _is_record(value))):
             parts = [read(part, f"{path}/{index}", False) for index, part in enumerate(value)]
             return _tuple_like(value, parts)
         if is_frame(value):
-            table = read_frame(value, keys.label, keys.task, form.columns.get(path))
+            value = arrange_frame(value, keys.label, order.get(path))
+            table = read_frame(value, keys.aside, form.columns.get(path))
             return table.numbers if form.kind == "tensor" and table.all_numeric else table
         if form.kind == "list" and isinstance(value, (tuple, list)):
             return list(value)  # even if this batch's rows happen to be of one size
+        if path == f"/{keys.time}":
+            return value if isinstance(value, list) else np.asarray(value)  # dates keep their unit
+        if path == f"/{keys.task}" and is_series(value):
+            value = read_column(value)
         return _read_rows(value)
 
     return read(x, "", form.kind == "tuple")
 
 
-def split_entry(x: Any, key: str | None) -> tuple[Any, Any]:
-    """A dict or frame without an entry, and that entry if there is one."""
-    if key is not None and isinstance(x, Table):
-        rest, column = x.split(key)
-        return rest, _read_rows(column)
-    if key is not None and isinstance(x, dict):
-        return {name: value for name, value in x.items() if name != key}, x.get(key)
-    return x, None
+def has_form(x: Any, form: Form, keys: Keys) -> bool:
+    """Whether an x that has been read is of the fit's kind, with all of its entries."""
+    if kind_of(x) != form.kind:
+        return False
+    if in_graph() or form.kind not in ("dict", "frame"):
+        return True
+    return set((form.order or {}).get("", ())) <= {*_order(x)[""], *keys.aside}
+
+
+def set_aside(x: Any, keys: Keys) -> tuple[Any, dict[str, Any]]:
+    """A dict or frame without its tasks and times, and those of them that it has."""
+    if keys.aside and isinstance(x, NumericFrame):
+        rest, columns = x.split(keys.aside)
+        found = {key: read_column(column) for key, column in columns.items()}
+        return rest, {key: v if key == keys.time else _read_rows(v) for key, v in found.items()}
+    if keys.aside and isinstance(x, dict):
+        others = {key: value for key, value in x.items() if key not in keys.aside}
+        return others, {key: x[key] for key in keys.aside if x.get(key) is not None}
+    return x, {}
 
 
 def read_prepared(x: Any, label_key: str) -> Any:
     """What a preprocessor returned, in which a tuple of tensors means several inputs."""
-    return read_input(x, Form("tuple" if _is_record(x) else "object"), Keys(label_key, None))
+    return read_input(x, Form("tuple" if _is_record(x) else "object"), Keys(label_key))
 
 
 def leaves(x: Any, path: str = "") -> dict[str, Any]:
@@ -158,7 +194,7 @@ def map_leaves(function: Callable[[Any], Any], x: Any) -> Any:
 
 
 def as_numbers(x: Any) -> Any:
-    return map_leaves(lambda leaf: leaf.numbers if isinstance(leaf, Table) else leaf, x)
+    return map_leaves(lambda leaf: leaf.numbers if isinstance(leaf, NumericFrame) else leaf, x)
 
 
 def move(x: Any, device: torch.device | None, dtype: torch.dtype | None = None) -> Any:
@@ -169,10 +205,12 @@ def move(x: Any, device: torch.device | None, dtype: torch.dtype | None = None) 
             wanted = dtype or leaf.dtype if leaf.is_floating_point() else None
             if wanted == torch.float64 and device is not None and not has_float64(device):
                 wanted = torch.float32
-            if wanted == torch.float64 != leaf.dtype:  # the leaf's own device may have none
-                leaf = leaf.to(device)
-            return leaf.to(device=device, dtype=wanted)
-        if isinstance(leaf, Table):
+            # The copy between devices is in the narrower dtype, forwards and backwards, as one
+            # of them may have no float64.
+            if wanted is not None and leaf.dtype == torch.float64:
+                leaf = leaf.to(wanted)
+            return leaf.to(device=device).to(dtype=wanted)
+        if isinstance(leaf, NumericFrame):
             return replace(leaf, numbers=moved(leaf.numbers))
         if isinstance(leaf, list) and leaf and isinstance(leaf[0], Tensor):
             return [moved(row) for row in leaf]
@@ -183,7 +221,7 @@ def move(x: Any, device: torch.device | None, dtype: torch.dtype | None = None) 
 
 def take_rows(x: Any, rows: slice | np.ndarray) -> Any:
     def taken(leaf: Any) -> Any:
-        if isinstance(leaf, Table):
+        if isinstance(leaf, NumericFrame):
             return leaf.take(rows)
         if is_frame(leaf):
             return take_frame_rows(leaf, rows)
@@ -196,6 +234,16 @@ def take_rows(x: Any, rows: slice | np.ndarray) -> Any:
         return leaf.tocsr()[rows] if hasattr(leaf, "tocsr") else leaf[rows]
 
     return map_leaves(taken, x)
+
+
+def _order(x: Any, path: str = "") -> dict[str, list[str]]:
+    if isinstance(x, NumericFrame):
+        return {path: list(map(str, x.frame.columns))}
+    found = {path: list(map(str, x))} if isinstance(x, dict) else {}
+    if isinstance(x, (dict, tuple)):
+        for key, value in x.items() if isinstance(x, dict) else enumerate(x):
+            found |= _order(value, f"{path}/{key}")
+    return found
 
 
 def _holds_several(x: Any, rows: int) -> bool:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 from tqdm.auto import tqdm
 
-from ...tracing import Function, differentiated
+from ...tracing import Function, differentiated, in_graph
 from . import cutting, forms
 from .batches import is_stream
 from .forms import Form, Keys, count_rows, kind_of
@@ -81,6 +82,11 @@ class Queries:
         return _Recomputed.apply(anchor, lambda: results, lambda: run(function))
 
     def _read(self, x: Any, lazy: bool = False) -> Any:
+        if _is_one_row(x, self.form):
+            raise ValueError(
+                f"x is {forms.describe(x)}, which is one row without its batch dimension. Pass a "
+                "batch of one row, such as x[None], frame.iloc[[0]], or a dict of such."
+            )
         return forms.read_input(_as_in_fit(x, self.form), self.form, self.keys, lazy)
 
     def _is_loader(self, x: Any) -> bool:
@@ -151,6 +157,28 @@ def _padded(values: Tensor, length: int, left: bool) -> Tensor:
         return values
     zeros = values.new_zeros(len(values), length - values.shape[1], *values.shape[2:])
     return torch.cat([zeros, values] if left else [values, zeros], 1)
+
+
+def _is_one_row(x: Any, form: Form) -> bool:
+    """Whether each tensor of the fit has come without its first dimension."""
+    shapes = {path: row for path, row in (form.row_shapes or {}).items() if row != [0]}
+    if in_graph() or not shapes:
+        return False
+    if form.kind == "frame" and isinstance(x, Mapping):
+        return all(count_rows(value) is None for value in x.values())
+    given = forms.leaves(dict(x) if isinstance(x, Mapping) else x)
+
+    def is_row(leaf: Any, row: list[int]) -> bool:
+        if isinstance(leaf, Number) or hasattr(leaf, "shape"):
+            shape = list(getattr(leaf, "shape", ()))
+        elif isinstance(leaf, list) and leaf and isinstance(leaf[0], Number):
+            shape = [len(leaf)]
+        else:
+            return False
+        # A sequence may have any length, and (N,) may stand for (N, 1).
+        return row != [1] and (shape == row or len(shape) == len(row) == 1)
+
+    return all(is_row(given.get(path), row) for path, row in shapes.items())
 
 
 def _ways_to_read(x: Any, form: Form) -> list[bool]:

@@ -29,11 +29,11 @@ _BY_CLASS: list[tuple[str, str, type[Adapter]]] = [
 ]
 
 
-def adapt(name: str, model: Any, asked: Sequence[str] = ()) -> Adapter:
+def adapt(name: str, model: Any, asked: Sequence[str] = (), legacy: bool = False) -> Adapter:
     if _is_a(model, "transformers.processing_utils", "ProcessorMixin"):
         parts = getattr(model, "image_processor", None), getattr(model, "feature_extractor", None)
         model = parts[0] or parts[1] or model
-    return _kind(model)(name, model, asked)
+    return _kind(model)(name, model, asked, legacy)
 
 
 def _kind(model: Any) -> type[Adapter]:

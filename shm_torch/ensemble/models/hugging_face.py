@@ -1,7 +1,10 @@
 """The models of `transformers`, and its tokenizers, image processors and feature extractors."""
 
 import inspect
+import threading
+from contextlib import AbstractContextManager
 from typing import Any
+from weakref import WeakValueDictionary
 
 from torch import nn
 
@@ -10,11 +13,35 @@ from .adapter import FEW_ROWS, Adapter
 from .signature import signature_of
 from .torch_module import TorchModule
 
+# These take a mask, but may convolve or pool over the padding, or read the last position.
+HEAR_PADDING = {"canine", "convbert", "funnel", "mobilebert", "nystromformer", "xlnet", "yoso"}
+_LOCK = threading.Lock()
+_locks: WeakValueDictionary[int, Any] = WeakValueDictionary()  # of the tokenizers that are in use
+
 
 def names_in(config: Any) -> list[Any]:
     """`id2label` in the order of the columns. Its keys may be numbers or text."""
     names = getattr(config, "id2label", None) or {}
     return [names[key] for key in sorted(names, key=int)]
+
+
+def lock_of(tokenizer: Any) -> AbstractContextManager[Any]:
+    """A fast tokenizer holds the padding and truncation of a call, so threads take turns."""
+    with _LOCK:
+        return _locks.setdefault(id(tokenizer), threading.RLock())
+
+
+def pads_safely(tokenizer: Any, model: Any) -> bool:
+    """Whether padding leaves a text's scores as they are. On the left it moves the positions, a
+    model may find the last token by the pad id of its config, and it needs a mask."""
+    return (
+        tokenizer.padding_side == "right"
+        and tokenizer.pad_token_id is not None
+        and tokenizer.pad_token_id == getattr(model.config, "pad_token_id", None)
+        and "attention_mask" in tokenizer.model_input_names
+        and "attention_mask" in signature_of(model).names
+        and model.config.model_type not in HEAR_PADDING
+    )
 
 
 class TransformersModel(TorchModule):
@@ -39,7 +66,16 @@ class Tokenizer(Adapter):
     most_rows = FEW_ROWS
 
     def run(self, x: Any) -> Any:
-        return self.model(entries.texts(x), padding=True, truncation=True, return_tensors="pt")
+        texts = entries.texts(x)
+        pads = len(texts) > 1 or getattr(self.model, "pad_token", "") is not None
+        with lock_of(self.model):
+            return self.model(texts, padding=pads, truncation=True, return_tensors="pt")
+
+    def pieces(self, x: Any, model: Any) -> list[Any]:
+        labels_texts = type(model).__name__.endswith("ForSequenceClassification")
+        if labels_texts and not pads_safely(self.model, model):
+            return [[text] for text in entries.texts(x)]
+        return [x]
 
     def reads(self, x: dict[str, Any]) -> list[str]:
         return entries.text_keys(x)
@@ -73,7 +109,7 @@ class FeatureExtractor(Adapter):
     def reads(self, x: dict[str, Any]) -> list[str]:
         return entries.media_keys(x, "audio")
 
-    def pieces(self, x: Any) -> list[Any]:
+    def pieces(self, x: Any, model: Any) -> list[Any]:
         """Many audio models take no mask, and hear padding. So clips of unequal length go one at a
         time, unless the extractor gives all clips a fixed length."""
         clips = entries.media(x, "audio")

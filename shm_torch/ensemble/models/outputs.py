@@ -1,6 +1,7 @@
 """Find the tensor in what a model or a layer returns."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,17 @@ def find_tensor(output: Any, names: tuple[str, ...]) -> Tensor | None:
                 return find_tensor(entry, names)
     if isinstance(output, list) or hasattr(output, "__array__"):
         try:
-            return torch.from_numpy(np.array(output))
+            array = np.array(output)
+            if array.dtype.kind == "O" and _has_numbers(array):  # None is a gap
+                array = array.astype(float)
+            return torch.from_numpy(array)
         except (TypeError, ValueError):
             return None
-    return None
+    return (
+        torch.tensor(output, dtype=torch.float64, device="cpu")
+        if isinstance(output, float)
+        else None
+    )
 
 
 def find_features(output: Any) -> Tensor | None:
@@ -45,6 +53,11 @@ def find_features(output: Any) -> Tensor | None:
         return find_tensor(output, FEATURE_NAMES)
     padded, lengths = pad_packed_sequence(packed, batch_first=True)
     return padded.sum(1) / lengths.to(padded.device)[:, None]
+
+
+def _has_numbers(array: np.ndarray) -> bool:
+    present = [each for each in array.flat if each is not None]
+    return bool(present) and all(isinstance(each, Real) for each in present)
 
 
 def _has_rows(value: Any) -> bool:

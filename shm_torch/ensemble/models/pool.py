@@ -11,17 +11,18 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ...tracing import without_autocast
+from ...tracing import in_graph, without_autocast
 from ..devices import CPU, seat_of_head, wait_for
 from ..inputs import forms
-from ..inputs.forms import Keys, describe
+from ..inputs.cutting import rows_to_cut
+from ..inputs.forms import Form, Keys, describe
 from .adapter import Adapter, Target
+from .failures import attempt
 from .outputs import FEATURE_NAMES, find_features
 from .signature import signature_of
 from .tap import Tap
 
 GATE = "gate_features"  # its name among the models' times
-_WRONG_FORM = (TypeError, AttributeError, KeyError, IndexError)
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Pass:
     x: Any  # what the default gate reads, or what `features` were computed from
     features: Tensor | None  # those of gate_features
     real: Tensor | None  # which of the features' positions are no padding, if their layer tells
-    tasks: Any  # the batch's task ids, unchecked
+    aside: dict[str, Any]  # the batch's task ids and times, unchecked
     prepared: dict[str, Any]  # what each preprocessor made, on the models' device
     device: torch.device
     home: torch.device  # the models' device, where results belong
@@ -50,6 +51,8 @@ class Pool:
     keys: Keys
     device: torch.device | None  # None leaves the data where they are
     seat: torch.device | None  # the head's device; None before a fit has placed it
+    form: Form | None = None  # of an x that the models are known to take
+    allow_missing: bool = False
 
     def run(
         self,
@@ -74,11 +77,11 @@ class Pool:
         outputs, source, features, real = forms.move(
             (outputs, source, run.features, run.real), seat
         )
-        return Pass(outputs, source, features, real, run.tasks, run.prepared, seat, home)
+        return Pass(outputs, source, features, real, run.aside, run.prepared, seat, home)
 
     def unread_keys(self, x: Any) -> list[str]:
         """The entries of a dict that no model takes. Warns if a module seems to miss its mask."""
-        x, _ = forms.split_entry(x, self.keys.task)
+        x, _ = forms.set_aside(x, self.keys)
         if not isinstance(x, dict):
             return []
         unread = list(x)
@@ -94,6 +97,10 @@ class Pool:
         """In a batch, unless the user says otherwise."""
         adapters = [*self.models.values(), *self.preprocess.values(), self.gate]
         return min(each.most_rows for each in adapters if isinstance(each, Adapter))
+
+    def gate_may_have_gaps(self) -> bool:
+        """NaN from x or a function of it is a missing value. From a network it is a fault."""
+        return self.gate is None or type(self.gate) is Adapter
 
     def pads_left(self) -> bool:
         return any(step.pads_left() for step in self.preprocess.values())
@@ -114,7 +121,8 @@ class _Run:
 
     def __init__(self, pool: Pool, whole: Any, target: Target) -> None:
         self.pool, self.whole, self.target = pool, whole, target
-        self.x, self.tasks = forms.split_entry(whole, pool.keys.task)
+        self.x, self.aside = forms.set_aside(whole, pool.keys)
+        self.proven = pool.form is not None and forms.has_form(whole, pool.form, pool.keys)
         self.prepared: dict[str, Any] = {}
         self.source: Any = None  # the input of the model whose layer gates
         self.features: Tensor | None = None
@@ -124,30 +132,36 @@ class _Run:
     def model(self, name: str, gate: bool) -> Any:
         tap, step = self.pool.gate, self.pool.preprocess.get(name)
         subject = f"The preprocessor of {name!r}"
-        pieces = [self.x] if step is None else _try(subject, step, step.pieces, self.x)
+        pieces = (
+            [self.x]
+            if step is None
+            else self._try(subject, step, step.pieces, self.x, self.pool.models[name].model)
+        )
         if not (gate and isinstance(tap, Tap) and tap.model == name):
             return _join([self._scores(name, piece) for piece in pieces])
         with without_autocast(self._device()):
             heard = [tap.hear(self._scores, name, piece) for piece in pieces]
-        features = [_features(output) for _, output, _ in heard]
+        features = [_features(output, p) for (_, output, _), p in zip(heard, pieces, strict=True)]
         self.source, self.real = self.prepared.get(name, self.x), heard[0][2]
-        if step is not None and step.gives_frames and features[0].ndim == 3:
+        if step is not None and (step.gives_frames or len(pieces) > 1) and features[0].ndim == 3:
             self.features, self.real = _padded([row for part in features for row in part])
         else:
             self.features = _join(features)
         return _join([scores for scores, _, _ in heard])
 
     def gate(self, gate: Adapter) -> None:
-        self.features = _features(self._make(GATE, gate, self.x))
+        self.features = _features(self._make(GATE, gate, self.x), self.x)
 
     def _scores(self, name: str, x: Any) -> Any:
         model, step = self.pool.models[name], self.pool.preprocess.get(name)
         if step is not None:
-            made = self._make(f"The preprocessor of {name!r}", step, self._offer_task(step, x))
+            made = self._make(f"The preprocessor of {name!r}", step, self._offer(step, x))
             made = forms.read_prepared(made, self.pool.keys.label)
             x = self.prepared[name] = forms.move(made, self.pool.device)
-        x = self._offer_task(model, x)
-        return _try(f"Base model {name!r}", model, model.scores, x, self.target)
+        scores = self._try(
+            f"Base model {name!r}", model, model.scores, self._offer(model, x), self.target
+        )
+        return _with_rows(scores, x)
 
     def _make(self, subject: str, step: Adapter, x: Any) -> Any:
         for model, made in self._made if x is self.x else []:
@@ -156,41 +170,33 @@ class _Run:
         gate = self.pool.gate
         if isinstance(gate, Adapter) and gate.model is step.model:
             with without_autocast(self._device()):
-                made = _try(subject, step, step.run, x)
+                made = self._try(subject, step, step.run, x)
         else:
-            made = _try(subject, step, step.run, x)
+            made = self._try(subject, step, step.run, x)
         if x is self.x:
             self._made.append((step.model, made))
         return made
 
-    def _offer_task(self, adapter: Adapter, x: Any) -> Any:
-        key = self.pool.keys.task
-        if key is None or self.tasks is None:
+    def _offer(self, adapter: Adapter, x: Any) -> Any:
+        if not self.aside:
             return x
-        return adapter.with_task(x, key, self.tasks, self.whole if x is self.x else x)
+        return adapter.with_entries(x, self.aside, self.whole if x is self.x else x)
+
+    def _try(self, subject: str, adapter: Adapter, call: Callable[..., Any], *args: Any) -> Any:
+        return attempt(subject, adapter, call, *args, proven=self.proven)
 
     def _device(self) -> torch.device:
         return self.pool.device or _first_device([], self.x)
 
 
-def _try(subject: str, adapter: Adapter, call: Callable[..., Any], x: Any, *more: Any) -> Any:
-    """Call the user's code. If that fails, say what it was given, and how to change that."""
-    try:
-        return call(x, *more)
-    except Exception as error:
-        way_out = "Pass a function of x that accepts this"
-        if subject.startswith("Base model"):
-            way_out = (
-                f"If it needs another form, pass preprocess={{{adapter.name!r}: function}}, with a "
-                "tokenizer or a function that makes its input from x"
-            )
-        if isinstance(x, Tensor) and len(signature_of(adapter.model).required) > 1:
-            way_out = "It takes several inputs: pass a tuple, and batches of ((a, b), labels)"
-        advice = f"{subject} failed on {describe(x)}. {way_out}."
-        if isinstance(x, Tensor) or not isinstance(error, _WRONG_FORM):
-            error.add_note(advice)
-            raise
-        raise ValueError(f"{advice} The error was {error!r}.") from error
+def _with_rows(scores: Any, x: Any) -> Any:
+    """A model that ends in `squeeze()` drops the batch dimension of a single row."""
+    if in_graph() and not isinstance(x, Tensor):
+        return scores
+    rows = x.shape[0] if isinstance(x, Tensor) and x.ndim else rows_to_cut(x)
+    is_one = isinstance(rows, int) and rows == 1  # in a graph, it may be a symbol
+    lacks_rows = is_one and (not scores.ndim or scores.shape[0] != 1)
+    return scores[None] if lacks_rows and (scores.ndim < 2 or forms.tensors(x)) else scores
 
 
 def _join(parts: list[Any]) -> Any:
@@ -209,8 +215,10 @@ def _padded(rows: list[Tensor]) -> tuple[Tensor, Tensor]:
     return pad_sequence(rows, batch_first=True), pad_sequence(real, batch_first=True)
 
 
-def _features(output: Any) -> Tensor:
+def _features(output: Any, x: Any) -> Tensor:
     features = find_features(output)
+    if features is not None and features.ndim < 2:
+        features = _with_rows(features, x)
     if features is None or features.ndim == 0:
         raise ValueError(
             f"gate_features gave {describe(output)}. Choose a layer or a function that gives a "

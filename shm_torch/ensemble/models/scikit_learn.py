@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ...estimator_outputs import align_outputs, choose_method, read_multilabel_outputs, votes
-from ..inputs.frames import Table
-from .adapter import Adapter, Target
+from ..inputs.entries import WrongInputError
+from ..inputs.frames import NumericFrame
+from .adapter import Adapter, Target, restore_entries
 
 BINARY_CODES = {-1, 0, 1}  # -1/+1, 0/1 and bool labels mean the same
 
@@ -44,8 +45,8 @@ class Estimator(Adapter):
     def reads(self, x: dict[str, Any]) -> None:
         return None
 
-    def with_task(self, x: Any, key: str, ids: Any, whole: Any) -> Any:
-        return whole if key in getattr(self.model, "feature_names_in_", ()) else x
+    def with_entries(self, x: Any, aside: dict[str, Any], whole: Any) -> Any:
+        return restore_entries(whole, aside, getattr(self.model, "feature_names_in_", ()), x)
 
     def _method(self) -> str:
         return choose_method(self.name, self.model)
@@ -54,13 +55,13 @@ class Estimator(Adapter):
         """A tensor's rows flattened, and a frame if the model can take one."""
         if isinstance(x, dict) and len(x) == 1:
             (x,) = x.values()
-        if isinstance(x, Table):
+        if isinstance(x, NumericFrame):
             fitted_on_arrays = not hasattr(self.model, "feature_names_in_") and (
                 hasattr(self.model, "n_features_in_") or not hasattr(self.model, "get_params")
             )
             x = x.numbers if fitted_on_arrays and x.all_numeric else x.frame
         if isinstance(x, (dict, tuple)):
-            raise TypeError("a scikit-learn model takes one X")
+            raise WrongInputError("a scikit-learn model takes one X")
         if not isinstance(x, Tensor):
             return x
         rows = x.detach().reshape(len(x), -1).cpu()

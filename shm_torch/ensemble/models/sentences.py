@@ -1,14 +1,17 @@
 """The models of `sentence-transformers`, which take raw text."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...tracing import ordinary
+from ..freezing import evaluating
 from ..inputs import entries, forms
 from .adapter import FEW_ROWS, Adapter, Target
-from .hugging_face import names_in
+from .hugging_face import Tokenizer, lock_of, names_in
 
 
 class SentenceEncoder(Adapter):
@@ -20,7 +23,8 @@ class SentenceEncoder(Adapter):
         texts = entries.texts(x)
         if self._learns():
             return self._forward(texts)["sentence_embedding"][:, : self.model.truncate_dim]
-        return ordinary(self.model.encode(texts, **self._options(texts)))
+        with self._turn():
+            return ordinary(self.model.encode(texts, **self._options(texts)))
 
     def reads(self, x: dict[str, Any]) -> list[str]:
         return entries.text_keys(x)
@@ -32,8 +36,22 @@ class SentenceEncoder(Adapter):
 
     def _forward(self, rows: list[Any]) -> dict[str, Tensor]:
         prompt = self.model.prompts.get(self.model.default_prompt_name)
-        features = self.model.preprocess(rows, prompt=prompt)
+        with lock_of(getattr(self.model, "tokenizer", self.model)):
+            if hasattr(self.model, "preprocess"):
+                features = self.model.preprocess(rows, prompt=prompt)
+            else:  # before version 5.4
+                features = self.model.tokenize([(prompt or "") + row for row in rows])
+                if prompt:
+                    features["prompt_length"] = (
+                        self.model.tokenize([prompt])["input_ids"].shape[1] - 1
+                    )
         return self.model(forms.move(dict(features), self.model.device))
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """For a call of the library's own methods, after which the model has its mode again."""
+        with lock_of(getattr(self.model, "tokenizer", self.model)), evaluating(self.model):
+            yield
 
     def _options(self, rows: list[Any]) -> dict[str, Any]:
         return {"batch_size": len(rows), "convert_to_tensor": True, "show_progress_bar": False}
@@ -48,11 +66,17 @@ class CrossEncoder(SentenceEncoder):
     def scores(self, x: Any, target: Target) -> Tensor:
         pairs = entries.texts(x)
         if isinstance(pairs[0], str):
-            raise TypeError("a CrossEncoder takes pairs of texts")
+            raise entries.WrongInputError("a CrossEncoder takes pairs of texts")
         activation = self.model.activation_fn if target == "values" else nn.Identity()
+        if not hasattr(self.model, "preprocess"):  # before 5.4, `predict` would keep the activation
+            encoded = Tokenizer(self.name, self.model.tokenizer).run(pairs)
+            logits = self.model.model(**forms.move(dict(encoded), self.model.device)).logits
+            return activation(logits).squeeze(-1)
         if self._learns():
             return activation(self._forward(pairs)["scores"]).squeeze(-1)
-        return ordinary(self.model.predict(pairs, activation_fn=activation, **self._options(pairs)))
+        with self._turn():
+            scores = self.model.predict(pairs, activation_fn=activation, **self._options(pairs))
+        return ordinary(scores)
 
     def class_names(self) -> list[Any]:
         return names_in(self.model.config)

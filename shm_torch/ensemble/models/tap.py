@@ -9,11 +9,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from .outputs import find_features
 
 Listener = Callable[[tuple[Any, ...], dict[str, Any], Any], None]  # args, kwargs and output
 _STANCE = threading.RLock()  # the compiler's stance is one for all threads
+_LOCK = threading.Lock()
+# By the id of each layer that is listened to: its hook, and the listeners with their threads.
+_hooks: dict[int, RemovableHandle] = {}
+_listeners: dict[int, tuple[tuple[int, Listener], ...]] = {}
 
 
 @dataclass(frozen=True)
@@ -71,13 +76,28 @@ def listen(layer: nn.Module, seen: list[Any]) -> Callable[[], None]:
 def _on_call(layer: Any, listener: Listener) -> Callable[[], None]:
     if torch.compiler.is_dynamo_compiling():
         return _wrap_forward(layer, listener)
-    thread = threading.get_ident()
+    key, thread = id(layer), threading.get_ident()
+    with _LOCK:
+        if key not in _hooks:
+            _hooks[key] = layer.register_forward_hook(_tell_listeners, with_kwargs=True)
+        _listeners[key] = (*_listeners.get(key, ()), (thread, listener))
 
-    def hook(_: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+    def stop() -> None:
+        with _LOCK:
+            _listeners[key] = tuple(each for each in _listeners[key] if each[1] is not listener)
+            if not _listeners[key]:
+                del _listeners[key]
+                _hooks.pop(key).remove()
+
+    return stop
+
+
+def _tell_listeners(layer: nn.Module, *call: Any) -> None:
+    """One hook for all threads. A thread that does not listen may meet it half removed, when
+    torch calls it without the keyword arguments."""
+    for thread, listener in _listeners.get(id(layer), ()):
         if thread == threading.get_ident():
-            listener(args, kwargs, output)
-
-    return layer.register_forward_hook(hook, with_kwargs=True).remove
+            listener(*call)
 
 
 def _wrap_forward(layer: Any, listener: Listener) -> Callable[[], None]:
