@@ -27,14 +27,18 @@ def require_finite(name: str, finite: bool) -> None:
 
 def align_outputs(name: str, raw: Any, method: str, known: Any, classes: np.ndarray) -> np.ndarray:
     """What `method` returned from a model with the classes `known`, as one column for each of
-    `classes`; for two classes, only the second's. `predict` gives one column of class indices."""
+    `classes`; for two classes, only the second's. `predict` gives one column of class indices.
+    A row with no answer, which is NaN or None, stays NaN."""
     raw = np.asarray(raw)
-    require_finite(name, raw.dtype.kind != "f" or bool(np.isfinite(raw).all()))
+    require_finite(name, raw.dtype.kind != "f" or not np.isinf(raw).any())
     if method == "predict":
         if known is None and raw.dtype.kind == "f":  # a regressor on the class index
             return raw.reshape(-1, 1).astype(float)
-        values, rows = np.unique(raw.ravel(), return_inverse=True)
-        return _positions(name, values, classes)[rows, None].astype(float)
+        labels, indices = raw.ravel(), np.full((raw.size, 1), np.nan)
+        answered = ~_are_gaps(labels)
+        values, rows = np.unique(labels[answered], return_inverse=True)
+        indices[answered, 0] = _positions(name, values, classes)[rows]
+        return indices
 
     columns = _positions(name, classes if known is None else known, classes)
     scores, proba = raw.reshape(len(raw), -1).astype(float), method == "predict_proba"
@@ -49,6 +53,7 @@ def align_outputs(name: str, raw: Any, method: str, known: Any, classes: np.ndar
     floor = np.zeros((len(scores), 1)) if proba else scores.min(1, keepdims=True) - 1
     full = floor.repeat(len(classes), 1)
     full[:, columns] = scores
+    full[np.isnan(scores).any(1)] = np.nan
     if len(classes) > 2:
         return full
     return full[:, 1:] if proba else np.diff(full) / 2
@@ -61,7 +66,7 @@ def read_multilabel_outputs(name: str, model: Any, method: str, X: Any) -> np.nd
         known = getattr(model, "classes_", [(0, 1)] * len(raw))
         raw = np.column_stack([table @ np.equal(k, 1) for table, k in zip(raw, known, strict=True)])
     outputs = np.asarray(raw.toarray() if hasattr(raw, "toarray") else raw, dtype=float)
-    require_finite(name, bool(np.isfinite(outputs).all()))
+    require_finite(name, not np.isinf(outputs).any())
     return outputs
 
 
@@ -69,6 +74,15 @@ def votes(indices: np.ndarray, n_classes: int) -> np.ndarray:
     """Predicted class indices (N, 1), laid out as probabilities. A regressor splits its vote."""
     shares = 1 - np.abs(indices.clip(0, n_classes - 1) - np.arange(n_classes)).clip(max=1)
     return shares[:, 1:] if n_classes == 2 else shares
+
+
+def is_gap(value: Any) -> bool:
+    """None, NaN, NaT or pandas' NA."""
+    return not isinstance(value, str | bytes) and str(value) in ("None", "nan", "<NA>", "NaT")
+
+
+def _are_gaps(values: np.ndarray) -> np.ndarray:
+    return np.vectorize(is_gap, [bool])(values) if values.dtype == object else values != values
 
 
 def _positions(name: str, values: Any, classes: np.ndarray) -> np.ndarray:

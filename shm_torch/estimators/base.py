@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,14 +11,28 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..explanation import Explanation
+from ..head import SHMHead
 from ..report import Report
 from ..saving import FORMAT, check_format
 from .forks import one_thread_if_forked
-from .head_calls import HeadInputs, SavedHead, head_explanation, head_outputs
+from .head_calls import HeadInputs, SavedHead, ask_head, head_explanation, head_options, update_head
 from .inputs import GateReport
-from .inputs.tables import column_names, count_rows
-from .targets import encode_labels, require_two_classes, weigh_classes
+from .inputs.tables import column_names, count_rows, is_flat_row, with_empty_columns
+from .key_columns import KeyColumn
+from .targets import (
+    check_weights,
+    encode_labels,
+    index_labels,
+    learn_class_weights,
+    require_two_classes,
+    weigh_classes,
+)
 from .task_column import TaskColumn
+from .time_column import TimeColumn
+
+# The options that earlier releases lacked. Their defaults are attributes of the classes, for the
+# sake of saved estimators and of subclasses with a constructor of their own.
+LATER_OPTIONS = "task_column time_column allow_missing max_models on_failure loss quantiles"
 
 
 class HeadEstimator(BaseEstimator, ABC):
@@ -28,7 +43,10 @@ class HeadEstimator(BaseEstimator, ABC):
 
     column_labels_: list[Any] | None
     head_: Any
-    task_column: Any
+    task_column: Any = None
+    time_column: Any = None
+    allow_missing: bool = False
+    max_models: int | None = None
     _format: int
     _fit: Callable[..., None]
 
@@ -37,11 +55,46 @@ class HeadEstimator(BaseEstimator, ABC):
 
     @abstractmethod
     def _names(self) -> list[str]:
-        """Of the base models."""
+        """Of the models that the head was fitted on."""
 
     @abstractmethod
     def _read_targets(self, y: Any, rows: int) -> np.ndarray:
         """y in one of the forms that `targets` describes."""
+
+    @abstractmethod
+    def _read_outcomes(self, y: Any, rows: int) -> tuple[np.ndarray, Any]:
+        """The y of an update, in the same form, and a factor for each row's weight."""
+
+    @abstractmethod
+    def _check_head_options(self) -> None:
+        """Before anything costly is fitted."""
+
+    def update(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Let the head learn from new outcomes. The base models and the gate's encoding stay."""
+        self._require_head("update")
+        with one_thread_if_forked():
+            self._refuse_flat_row(X)
+            times, rows = self._times(X), count_rows(X)
+            y, factor = self._read_outcomes(y, rows)
+            weight = factor * check_weights(sample_weight, rows)
+            inputs = replace(self._encode(X), tasks=self._task_ids(X, allow_none=False))
+            update_head(self.head_, inputs, y, weight, times)
+        self._keep_results()
+        return self
+
+    @property
+    def used_models(self) -> list[str]:
+        """The names of the models that a prediction reads."""
+        check_is_fitted(self)
+        names = self._names()
+        return names if self._format == 1 else [names[each] for each in self.head_.used_models]
+
+    def head_inputs(self, X: Any) -> tuple[Any, ...]:
+        """The arguments of `head_` for these rows: x or None, the scores, and any task ids."""
+        self._require_head("head_inputs")
+        with one_thread_if_forked():
+            inputs = self._encode(X)
+        return inputs.tensors() if inputs.tasks is None else (*inputs.tensors(), inputs.tasks)
 
     def explain(self, X: Any) -> Explanation:
         """Each base model's weight and contribution. With the offset, the contributions add up to
@@ -55,9 +108,7 @@ class HeadEstimator(BaseEstimator, ABC):
 
     def report(self) -> Report:
         """How each model, their mean and the stack did on held-out rows, and what gates them."""
-        check_is_fitted(self)
-        if self._format == 1:
-            raise ValueError("This fit was made by shm_torch 1.0, which kept no report. Fit again.")
+        self._require_head("report")
         return self.head_.report().with_notes(self.gate_report_.summary())
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -73,7 +124,8 @@ class HeadEstimator(BaseEstimator, ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state.get("_format", FORMAT))
-        state = {"task_column": None} | state  # which earlier releases did not have
+        later = [name for name in LATER_OPTIONS.split() if hasattr(type(self), name)]
+        state = {name: getattr(type(self), name) for name in later} | state
         if isinstance(state.get("head_"), SavedHead):
             with one_thread_if_forked():
                 state["head_"] = state["head_"].restore()
@@ -86,7 +138,19 @@ class HeadEstimator(BaseEstimator, ABC):
         with one_thread_if_forked():
             if self._format == 1:
                 return self._explain(X).margin
-            return head_outputs(self.head_, self._encode(X))
+            return ask_head(self.head_, self._encode(X))
+
+    def _ask(self, method: str, X: Any, **options: Any) -> Any:
+        self._require_head(method)
+        with one_thread_if_forked():
+            return ask_head(getattr(self.head_, method), self._encode(X), **options)
+
+    def _require_head(self, method: str) -> None:
+        check_is_fitted(self)
+        if self._format == 1:
+            raise ValueError(
+                f"This fit was made by shm_torch 1.0, which had no {method}. Fit again."
+            )
 
     def _explain(self, X: Any) -> Explanation:
         return head_explanation(self.head_, self._encode(X), self._names())
@@ -105,13 +169,28 @@ class HeadEstimator(BaseEstimator, ABC):
     def _task(self) -> TaskColumn | None:
         return getattr(self, "task_column_", None)
 
-    def _find_tasks(self, X: Any) -> Any:
-        """Find the task column, and return its ids. None without one."""
-        self.task_column_ = task = TaskColumn.find(self.task_column, X)
-        return None if task is None else task.ids(X, fitting=True)
+    @property
+    def _time(self) -> TimeColumn | None:
+        return getattr(self, "time_column_", None)
 
-    def _task_ids(self, X: Any) -> Any:
-        return None if self._task is None else self._task.ids(X)
+    @property
+    def _keys(self) -> tuple[KeyColumn, ...]:
+        return tuple(key for key in (self._task, self._time) if key is not None)
+
+    def _find_keys(self, X: Any) -> tuple[Any, np.ndarray | None]:
+        """Find the columns of the tasks and of the times, and return what they hold, or None."""
+        self.task_column_ = task = TaskColumn.find(self.task_column, X)
+        time = TimeColumn.find(self.time_column, X)
+        if task is not None and time is not None and task.position == time.position:
+            raise ValueError(f"task_column and time_column are both {task.label!r}. Drop one.")
+        self.time_column_ = None if time is None else time.learn(X)
+        return self._task_ids(X, allow_none=False), self._times(X)
+
+    def _task_ids(self, X: Any, allow_none: bool = True) -> Any:
+        return None if self._task is None else self._task.ids(X, allow_none)
+
+    def _times(self, X: Any) -> np.ndarray | None:
+        return None if self._time is None else self._time.times(X)
 
     def _classes(self) -> np.ndarray | None:
         """The labels, if each row has one of them."""
@@ -136,6 +215,24 @@ class HeadEstimator(BaseEstimator, ABC):
         if not weight.any():
             raise ValueError("cv tests no row of positive weight. Change cv, or the weights.")
         return weight
+
+    def _refuse_flat_row(self, X: Any) -> None:
+        if is_flat_row(X, getattr(self, "n_features_in_", None)):
+            raise ValueError(
+                "X is a single row without its batch dimension. Reshape your data to a table of "
+                "one row, as with X[None], [row] or frame.iloc[[0]]."
+            )
+
+    def _with_unread_columns(self, X: Any, unread: list[int]) -> Any:
+        """A frame may lack the columns at these positions, which nothing reads."""
+        self._refuse_flat_row(X)
+        names, fitted = column_names(X), self.column_labels_
+        if names is None or fitted is None or names == fitted:
+            return X
+        absent = [position for position in sorted(unread) if fitted[position] not in names]
+        for position in absent:
+            names.insert(position, fitted[position])
+        return with_empty_columns(X, [fitted[p] for p in absent], names) if absent else X
 
     def _check_columns(self, X: Any, reset: bool) -> None:
         """scikit-learn checks the names of columns only if they are text."""
@@ -178,6 +275,10 @@ class MarginClassifier(ClassifierMixin, HeadEstimator):
             return (margins > 0).astype(self.classes_[0].dtype)
         return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
 
+    def predict_set(self, X: Any, coverage: float = 0.9) -> np.ndarray:
+        """A bool for each of `classes_`. The true class is in the set for `coverage` of rows."""
+        return self._ask("predict_set", X, coverage=coverage)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
@@ -194,8 +295,16 @@ class MarginClassifier(ClassifierMixin, HeadEstimator):
         self.classes_, labels = encode_labels(y, rows)
         return labels
 
+    def _read_outcomes(self, y: Any, rows: int) -> tuple[np.ndarray, Any]:
+        labels = index_labels(y, rows, self.classes_)
+        return labels, weigh_classes(getattr(self, "class_weights_", []), labels, self.classes_)
+
+    def _check_head_options(self) -> None:
+        SHMHead(**head_options(self, 0))
+
     def _head_weight(self, weight: np.ndarray, y: np.ndarray) -> np.ndarray:
-        weight = weigh_classes(weight, self.class_weight, y, self.classes_)
+        self.class_weights_ = learn_class_weights(self.class_weight, y, self.classes_)
+        weight = weight * weigh_classes(self.class_weights_, y, self.classes_)
         require_two_classes(y[weight > 0])
         return weight
 

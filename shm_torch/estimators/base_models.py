@@ -9,8 +9,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ..estimator_outputs import align_outputs, read_multilabel_outputs, votes
+from .inputs.tables import count_rows
+from .key_columns import KeyColumn, without
 from .single_outputs import Reader, learn_reader
-from .task_column import TaskColumn, without
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,18 @@ class Base:
     method: str
     # Our classes as it knows them, by label or index. None for multilabel targets and numbers.
     classes: np.ndarray | None
-    hidden: TaskColumn | None = None  # from the model
+    hidden: tuple[KeyColumn, ...] = ()  # from the model
 
     def outputs(self, X: Any, known: Any = None) -> np.ndarray:
         """In the layout of `StackingClassifier.transform`. `known` replaces its `classes_`."""
         X = without(self.hidden, X)
         if self.classes is None:
             outputs = read_multilabel_outputs(self.name, self.model, self.method, X)
-            return outputs[:, None] if outputs.ndim == 1 else outputs
+            return outputs.reshape(count_rows(X), -1) if outputs.ndim < 2 else outputs
         known = getattr(self.model, "classes_", None) if known is None else known
         raw = getattr(self.model, self.method)(X)
+        if np.ndim(raw) < 2 and count_rows(X) == 1 and np.shape(raw) != (1,):  # it was squeezed
+            raw = np.reshape(raw, (1, -1))
         if self._regresses:
             raw = np.asarray(raw, dtype=float)
         elif self.method == "decision_function" and np.ndim(raw) == 2 and _scores_pairs(self.model):
@@ -95,9 +98,11 @@ def pretrained_classes(
     if method != "predict":
         return classes
     predicted = np.asarray(model.predict(X)).ravel()
+    if predicted.dtype == object and numeric:  # None for no answer
+        predicted = predicted.astype(float)
     if not numeric:
         return indices if predicted.dtype.kind in "iuf" else classes
-    by_label, by_index = (np.abs(predicted - truth).mean() for truth in (classes[y], y))
+    by_label, by_index = (np.nansum(np.abs(predicted - truth)) for truth in (classes[y], y))
     return indices if by_index < by_label else classes
 
 

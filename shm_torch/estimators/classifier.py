@@ -7,26 +7,27 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_array
 
+from ..estimator_outputs import is_gap
 from ..explanation import Explanation
 from ..head import Source
 from ..legacy.estimators import explain_planes
 from ..saving import FORMAT
 from .base import MarginClassifier, draw_seed
-from .copies import find_originals, row_points
-from .folds import SEARCH_FOLDS, Folds, group_codes, is_count, keep_rows, make_splits
+from .copies import find_originals, row_points, table_values
+from .failures import check_answers
+from .folds import SEARCH_FOLDS, SearchFolds, group_codes, is_count, keep_rows, make_splits
 from .head_calls import (
     HeadInputs,
     HeadRows,
-    check_head_options,
     new_head,
     output_kinds,
     within_range,
 )
-from .inputs import Evidence, GateReport, InputEncoder
-from .inputs.tables import Table, is_frame, is_gap, take_columns, take_rows
-from .layout import Layout, find_layout
+from .inputs import GateReport, InputEncoder, Supervision
+from .inputs.tables import Table, column_names, is_frame, take_columns, take_rows
+from .key_columns import without
+from .layout import OutputLayout, find_layout
 from .targets import check_groups, check_weights
-from .task_column import without
 
 
 class SHMClassifier(MarginClassifier):
@@ -43,13 +44,20 @@ class SHMClassifier(MarginClassifier):
         gate, and no weight below 0.
     gate_strength, C : "auto" or float
         As in `SupportingHyperplaneLayer`. Each "auto" is searched by cross-validation, and the
-        candidates are blended by their held-out margins.
+        learners are blended by their held-out margins.
     gate_features : columns or transformer, optional
         Which of the raw inputs gate the head. By default, all that can be encoded and do not
         follow the rows' order.
     task_column : name or position, optional
-        The column that holds each row's task, as integers or text. Each task gets a correction to
-        the shared planes, and an unknown one none. The column is neither an output nor gates.
+        The column that holds each row's task, as integers or text. Each task gets random effects,
+        and an unknown one none. The column is neither an output nor gates.
+    time_column : name or position, optional
+        The column that holds when each row's outcome became known, as numbers or dates. The search
+        then predicts later rows from earlier ones. It is neither an output nor gates.
+    allow_missing : bool
+        Whether NaN in a model's output means that it gave no answer. By default it is refused.
+    max_models : int, optional
+        The most models to keep. `used_models` names them, and the others' columns are never read.
     layout : {"auto", "per_class", "shared"}
         For more than two classes, or labels. "per_class": each model has a column for each class,
         and a class sees only its own. "shared": every class sees all columns. "auto" takes the
@@ -68,10 +76,10 @@ class SHMClassifier(MarginClassifier):
     ----------
     classes_ : ndarray, or a list of them for multilabel targets
     cv_results_ : dict
-        For each candidate its `params`, `mean_test_score` (accuracy), `mean_test_hinge_loss` and
+        For each setting its `params`, `mean_test_score` (accuracy), `mean_test_hinge_loss` and
         `blend_weight`.
     best_params_ : dict
-        The candidate of largest weight.
+        The setting of largest weight.
     gate_report_ : dict
         Each input column's encoding, or why it was left out. It prints as a table.
     head_ : SHMHead
@@ -86,6 +94,9 @@ class SHMClassifier(MarginClassifier):
         C: float | str = "auto",
         gate_features: Any = None,
         task_column: Any = None,
+        time_column: Any = None,
+        allow_missing: bool = False,
+        max_models: int | None = None,
         layout: str = "auto",
         cv: Any = SEARCH_FOLDS,
         class_weight: Any = None,
@@ -98,6 +109,9 @@ class SHMClassifier(MarginClassifier):
         self.C = C
         self.gate_features = gate_features
         self.task_column = task_column
+        self.time_column = time_column
+        self.allow_missing = allow_missing
+        self.max_models = max_models
         self.layout = layout
         self.cv = cv
         self.class_weight = class_weight
@@ -110,21 +124,25 @@ class SHMClassifier(MarginClassifier):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.allow_missing
         return tags
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
-        check_head_options(self)
+        self._check_head_options()
         seed = draw_seed(self.random_state)
         X = self._check_table(X, reset=True)
-        labels, tasks = self._check_targets(X, y), self._find_tasks(X)
+        labels, (tasks, times) = self._check_targets(X, y), self._find_keys(X)
+        if times is not None and not is_count(self.cv):
+            raise ValueError("time_column decides the folds, so cv must be a number of them.")
         outputs, inputs = self._split_columns(X)
         weight = self._head_weight(check_weights(sample_weight, len(labels)), labels)
         groups, kept = check_groups(groups, len(labels)), weight > 0
         splits = None
         if not is_count(self.cv):
             splits = keep_rows(make_splits(self.cv, outputs, labels, groups), kept) or None
-        folds = Folds(splits, group_codes(groups, kept))
+        folds = SearchFolds(
+            splits, group_codes(groups, kept), None if times is None else times[kept]
+        )
         if not kept.all():
             outputs, labels, weight = outputs[kept], labels[kept], weight[kept]
             tasks = None if tasks is None else tasks[kept]
@@ -139,9 +157,11 @@ class SHMClassifier(MarginClassifier):
         self.encoder_, x = None, outputs[:, :0]
         if inputs is not None:
             self.encoder_ = InputEncoder(self.gate_features, seed).choose(inputs)
-            originals = find_originals(row_points(inputs), labels)
-            evidence = Evidence(labels, scores, folds.numbers(labels, originals), originals, None)
-            x = self.encoder_.fit_transform(inputs, evidence)
+            originals = find_originals(row_points(inputs, table_values(inputs)), labels)
+            supervision = Supervision(
+                labels, scores, folds.numbers(labels, originals), originals, None
+            )
+            x = self.encoder_.fit_transform(inputs, supervision)
         elif self.gate_features is not None and np.size(self.gate_features):
             warnings.warn(
                 f"gate_features={self.gate_features!r} is not used: every column of X is a base "
@@ -168,14 +188,25 @@ class SHMClassifier(MarginClassifier):
         self._keep_results()
         self.gate_report_ = GateReport() if self.encoder_ is None else self.encoder_.report
 
-    def _layout(self) -> Layout:
+    def _layout(self) -> OutputLayout:
         fitted = vars(self)  # earlier releases saved fewer of these
-        return Layout(self.n_blocks_, fitted.get("class_columns_"), fitted.get("readers_"))
+        return OutputLayout(self.n_blocks_, fitted.get("class_columns_"), fitted.get("readers_"))
+
+    def _output_columns(self) -> np.ndarray:
+        keys = [key.position for key in self._keys]
+        return np.delete(np.arange(self.n_features_in_), keys)[: self.n_outputs]
+
+    def _unread_outputs(self) -> np.ndarray:
+        """Which of the output columns belong to models that `max_models` left out."""
+        count = len(self._output_columns())
+        if getattr(self.head_, "max_models", None) is None:
+            return np.zeros(count, dtype=bool)
+        models = np.searchsorted(self._layout().starts(count), np.arange(count), "right") - 1
+        return ~np.isin(models, list(self.head_.used_models))
 
     def _names(self) -> list[str]:
         """Each model is named after its first column."""
-        task = [] if self._task is None else [self._task.position]
-        columns = np.delete(np.arange(self.n_features_in_), task)[: self.n_outputs]
+        columns = self._output_columns()
         starts = columns[self._layout().starts(len(columns))]
         if hasattr(self, "feature_names_in_"):
             return self.feature_names_in_[starts].tolist()
@@ -188,8 +219,10 @@ class SHMClassifier(MarginClassifier):
         return Explanation(self._names(), *parts)
 
     def _encode(self, X: Any) -> HeadInputs:
-        X = self._check_table(X, reset=False)
-        outputs, inputs = self._split_columns(X)
+        unread = self._unread_outputs()
+        optional = [*self._output_columns()[unread], *([self._time.position] if self._time else [])]
+        X = self._check_table(self._with_unread_columns(X, optional), reset=False)
+        outputs, inputs = self._split_columns(X, unread)
         x = outputs[:, :0] if self.encoder_ is None else self.encoder_.transform(inputs)
         scores = self._layout().arrange(outputs)
         return HeadInputs(x, within_range(self.head_, scores, self._names()), self._task_ids(X))
@@ -200,9 +233,9 @@ class SHMClassifier(MarginClassifier):
         self._check_columns(X, reset)
         return X
 
-    def _split_columns(self, X: Any) -> tuple[np.ndarray, Any]:
+    def _split_columns(self, X: Any, unread: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
         """The outputs as floats, and the raw inputs (or None) as they came."""
-        X = without(self._task, X)
+        X = without(self._keys, X)
         width = X.shape[1]
         count = width if self.n_outputs is None else self.n_outputs
         if not isinstance(count, Integral) or not 1 <= int(count) <= width:
@@ -210,7 +243,12 @@ class SHMClassifier(MarginClassifier):
                 f"n_outputs must be an integer from 1 to n_features={width}, but is {count!r}. As "
                 "a final_estimator, count each base model's columns and pass passthrough=True."
             )
-        outputs = _read_outputs(Table(take_columns(X, slice(count))), self._classes())
+        read = np.arange(int(count)) if unread is None else np.flatnonzero(~unread)
+        table, outputs = Table(take_columns(X, read.tolist())), np.zeros((X.shape[0], count))
+        outputs[:, read] = _read_outputs(table, self._classes())
+        for position in np.flatnonzero(~np.isfinite(outputs).all(0)).tolist():
+            subject = f"Base output {(column_names(X) or range(width))[position]!r} contains"
+            check_answers(subject, outputs[:, [position]], self.allow_missing)
         return outputs, take_columns(X, slice(count, width)) if count < width else None
 
 
@@ -236,9 +274,4 @@ def _read_outputs(table: Table, classes: np.ndarray | None) -> np.ndarray:
                 raise kind(
                     f"Column {name!r} must hold numbers, or labels that y has, but: {error}."
                 ) from error
-    if not (finite := np.isfinite(outputs).all(0)).all():
-        raise ValueError(
-            f"Base output {table.names[finite.argmin()]!r} contains NaN or inf. Repair or drop "
-            "that model; only the raw inputs after the first n_outputs may be missing."
-        )
     return outputs

@@ -7,29 +7,35 @@ import torch
 
 from ..head import find_copies
 from .inputs.columns import ReadTable
-from .inputs.evidence import has_classes
 from .inputs.leaks import follow_the_rows
+from .inputs.supervision import has_classes
 from .inputs.tables import Table, documents, kind_of
 
 
-def row_points(X: Any) -> np.ndarray | None:
-    """Finite numbers (N, m) that are equal for equal rows, or None if rows cannot be compared."""
+def table_values(X: Any) -> np.ndarray | None:
+    """A table as numbers (N, m), with each category as its number. None if X is no table."""
+    if kind_of(X) != "table":
+        return None
+    table = Table(X)
+    if table.floats is not None:
+        return table.floats
+    return ReadTable.of(table, list(range(len(table.names)))).matrix()
+
+
+def row_points(X: Any, values: np.ndarray | None) -> np.ndarray | None:
+    """Finite numbers (N, m) that are equal for equal rows, or None if rows cannot be compared.
+    `values` are its `table_values`."""
+    if values is not None:
+        stamps = follow_the_rows(values)  # a copy may have been given an ID of its own
+        points = values[:, ~stamps] if stamps.any() and not stamps.all() else values
+        return np.where(np.isfinite(points), points, 0)
     kind = kind_of(X)
     if kind == "sparse":
         return np.nan_to_num(X @ np.random.default_rng(0).random((X.shape[1], 1)))
     if kind == "documents":
         seen: dict[Any, int] = {}
         return np.array([[seen.setdefault(text, len(seen))] for text in documents(X)], dtype=float)
-    if kind != "table":
-        return None
-    table = Table(X)
-    points = table.floats
-    if points is None:
-        points = ReadTable.of(table, list(range(len(table.names)))).matrix()
-    stamps = follow_the_rows(points)  # a copy may have been given an ID of its own
-    if stamps.any() and not stamps.all():
-        points = points[:, ~stamps]
-    return np.where(np.isfinite(points), points, 0)
+    return None
 
 
 def find_originals(points: np.ndarray | None, labels: np.ndarray) -> np.ndarray | None:

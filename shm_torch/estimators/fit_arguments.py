@@ -56,15 +56,7 @@ def with_weights(
     """`values`, and the weights under the key that brings them to the model's last step."""
     if weight is None:
         return FitArguments(values)
-    path, certain = [], True
-    while True:
-        if isinstance(model, Pipeline):
-            step, model = model.steps[-1]
-            path.append(step)
-        elif _takes_any_keyword(model) and isinstance(getattr(model, "estimator", None), Pipeline):
-            model, certain = model.estimator, False  # a search hands its arguments on
-        else:
-            break
+    path, model, certain = _last_step(model)
     key = "__".join([*path, "sample_weight"])
     if not has_fit_parameter(model, "sample_weight"):
         if not _takes_any_keyword(model):
@@ -72,6 +64,21 @@ def with_weights(
             return FitArguments(values)
         certain = False
     return FitArguments({key: weight} | values, None if certain else key)
+
+
+def _last_step(model: Any) -> tuple[list[str], Any, bool]:
+    """The names of the steps on the way to it, the step, and whether only pipelines lie between."""
+    if isinstance(model, Pipeline):
+        name, step = model.steps[-1]
+        path, last, certain = _last_step(step)
+        return [name, *path], last, certain
+    # A search, or a transformer of the target, hands its arguments on.
+    inner = getattr(model, "estimator", getattr(model, "regressor", None))
+    if hasattr(inner, "fit") and _takes_any_keyword(model):
+        path, last, _ = _last_step(inner)
+        if path:
+            return path, last, False
+    return [], model, True
 
 
 def _takes_any_keyword(model: Any) -> bool:

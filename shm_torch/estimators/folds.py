@@ -11,7 +11,8 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, TimeSeries
 from sklearn.neighbors import NearestNeighbors
 
 from ..head.tasks import task_codes
-from .inputs.evidence import has_classes, strata_of
+from .inputs.supervision import has_classes, strata_of
+from .inputs.tables import take_rows
 
 Split = tuple[np.ndarray, np.ndarray]
 BASE_FOLDS = 5
@@ -22,15 +23,20 @@ CLEARLY_NEARER = 0.6  # with a larger ratio, chance links would chain all groups
 
 
 @dataclass(frozen=True)
-class Folds:
-    """What the head's search must keep apart. `splits` decide, else `groups`, else adjacency."""
+class SearchFolds:
+    """What the head's search must keep apart. `splits` decide, else `times` and `groups`, else
+    adjacency."""
 
     splits: list[Split] | None = None
     groups: np.ndarray | None = None  # integer codes
+    times: np.ndarray | None = None
 
     def numbers(self, labels: np.ndarray, originals: np.ndarray | None) -> np.ndarray:
         """Each row's fold, of a few. Rows that are tested together share one, and so do copies."""
-        splits = self.splits or make_splits(BASE_FOLDS, labels, labels, self.groups)
+        if self.times is not None:
+            splits = _forward_blocks(self.times, BASE_FOLDS)
+        else:
+            splits = self.splits or make_splits(BASE_FOLDS, labels, labels, self.groups)
         numbers = np.zeros(len(labels), dtype=int)  # 0 for rows that only ever train
         for index, (_, test) in reversed(list(enumerate(splits))):
             numbers[test] = 1 + index * BASE_FOLDS // max(len(splits), BASE_FOLDS)
@@ -89,6 +95,49 @@ def make_splits(
     return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
 
+def forward_splits(cv: Any, X: Any, y: np.ndarray, groups: Any, times: np.ndarray) -> list[Split]:
+    """Splits that train only on what was known before their test rows.
+
+    A splitter gets the rows in the order of their `times`.
+    """
+    if is_count(cv):
+        splits = _forward_blocks(times, count_folds(cv))
+        if not splits:
+            raise ValueError(
+                "All rows have the same time, so none can be predicted from earlier ones. Fit on "
+                "two times or more, or without time_column."
+            )
+        return splits if groups is None else _with_groups_apart(splits, groups)
+    order = np.argsort(times, kind="stable") if hasattr(cv, "split") else np.arange(len(y))
+    given = make_splits(
+        cv, take_rows(X, order), y[order], None if groups is None else groups[order]
+    )
+    splits = [(order[train], order[test]) for train, test in given if len(train) and len(test)]
+    if any(times[train].max() > times[test].min() for train, test in splits):
+        raise ValueError(
+            "cv trains on rows that come after those that it tests, which time_column rules out. "
+            "Pass a number of folds, or a splitter such as TimeSeriesSplit."
+        )
+    return [(train[times[train] < times[test].min()], test) for train, test in splits]
+
+
+def _forward_blocks(times: np.ndarray, folds: int) -> list[Split]:
+    """Cut time into `folds` + 1 blocks of about equal rows. Each but the first is tested."""
+    _, moment, counts = np.unique(times, return_inverse=True, return_counts=True)
+    block = ((counts.cumsum() - counts / 2) * (folds + 1) // len(times))[moment]
+    return [(np.flatnonzero(block < k), np.flatnonzero(block == k)) for k in np.unique(block)[1:]]
+
+
+def _with_groups_apart(splits: list[Split], groups: np.ndarray) -> list[Split]:
+    """No test row's group trains. Where groups last, each half of them trains for the other."""
+    codes, apart = np.unique(groups, return_inverse=True)[1], []
+    for train, test in splits:
+        lasting = np.isin(codes[train], codes[test]).mean() > 0.5
+        for part in [test[codes[test] % 2 == half] for half in (0, 1)] if lasting else [test]:
+            apart.append((train[~np.isin(codes[train], codes[part])], part))
+    return apart
+
+
 def _worth_joining(originals: np.ndarray, y: np.ndarray) -> bool:
     """A stray copy leaves the folds as `StratifiedKFold`'s, which users can compare with."""
     strata = strata_of(y)
@@ -120,17 +169,17 @@ def keep_rows(splits: list[Split], kept: np.ndarray) -> list[Split]:
 
 def search_folds(
     splits: list[Split], kept: np.ndarray, groups: np.ndarray | None, points: np.ndarray | None
-) -> Folds:
+) -> SearchFolds:
     """The base models' own splits among the `kept` rows: they may stand for any rule."""
     inner = keep_rows(splits, kept)
     if inner or not splits:
-        return Folds(inner or None, group_codes(groups, kept))
+        return SearchFolds(inner or None, group_codes(groups, kept))
     return _folds_within_holdout(splits, kept, groups, points)
 
 
 def _folds_within_holdout(
     splits: list[Split], kept: np.ndarray, groups: np.ndarray | None, points: np.ndarray | None
-) -> Folds:
+) -> SearchFolds:
     """Folds among the `kept` rows, which all lay on the test side of every split.
 
     The splits cannot be reused, so their rule is inferred: from their order in time, and from
@@ -146,8 +195,8 @@ def _folds_within_holdout(
         if codes is not None:
             ahead = [(a, b[~np.isin(codes[b], codes[a])]) for a, b in ahead]
         if sum(len(test) for _, test in ahead) >= kept.sum() / 2:
-            return Folds([(train, test) for train, test in ahead if len(test)])
-    return Folds(groups=codes)
+            return SearchFolds([(train, test) for train, test in ahead if len(test)])
+    return SearchFolds(groups=codes)
 
 
 def _hidden_groups(points: np.ndarray, train: np.ndarray, test: np.ndarray) -> np.ndarray | None:
@@ -158,12 +207,12 @@ def _hidden_groups(points: np.ndarray, train: np.ndarray, test: np.ndarray) -> n
     if len(test) <= NEIGHBOURS or not points.shape[1]:
         return None
     points = (points - points.mean(0)) / np.where(np.ptp(points, axis=0) > 0, points.std(0), 1)
-    reach = NearestNeighbors(n_neighbors=1).fit(points[train]).kneighbors(points[test])[0]
+    to_train = NearestNeighbors(n_neighbors=1).fit(points[train]).kneighbors(points[test])[0]
     distances, neighbours = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points[test]).kneighbors()
     by_chance = len(test) / (len(test) + len(train))
-    if np.mean(distances[:, :1] < reach) < (1 + by_chance) / 2:
+    if np.mean(distances[:, :1] < to_train) < (1 + by_chance) / 2:
         return None
-    rows, ranks = np.nonzero(distances < CLEARLY_NEARER * reach)
+    rows, ranks = np.nonzero(distances < CLEARLY_NEARER * to_train)
     links = sparse.coo_array(
         (np.ones(len(rows)), (rows, neighbours[rows, ranks])), (len(test),) * 2
     )

@@ -1,6 +1,7 @@
 """Call a head with an estimator's options and arrays."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,7 +10,8 @@ import torch
 
 from ..explanation import Explanation
 from ..head import ColumnHead, SHMHead, Source
-from .folds import SEARCH_FOLDS, Folds, count_folds, is_count
+from ..head.tasks import tasks_keyword
+from .folds import SEARCH_FOLDS, SearchFolds, count_folds, is_count
 
 PROBABILITY_SLACK = 1e-6  # of rounding, outside [0, 1]
 FEW_ROWS = 10  # in a smaller batch, most rows may be unusual by chance
@@ -34,27 +36,26 @@ class HeadRows:
     inputs: HeadInputs
     y: np.ndarray  # as `targets` gives it
     weight: np.ndarray
-    folds: Folds
+    folds: SearchFolds
     models: list[Source]
 
 
-def check_head_options(estimator: Any) -> None:
-    """Before anything costly is fitted."""
-    SHMHead(estimator.C, estimator.gate, estimator.gate_strength)
-    if is_count(estimator.cv):
-        count_folds(estimator.cv)
-
-
 def head_options(estimator: Any, seed: int) -> dict[str, Any]:
+    """Those that both kinds of head take."""
     options = {name: getattr(estimator, name) for name in ("C", "gate", "gate_strength")}
     folds = count_folds(estimator.cv) if is_count(estimator.cv) else SEARCH_FOLDS
+    if estimator.allow_missing or getattr(estimator, "on_failure", None) == "skip":
+        options["allow_missing"] = True
+    if estimator.max_models is not None:
+        options["max_models"] = estimator.max_models
     return options | {"cv": folds, "random_state": seed}
 
 
 def output_kinds(scores: np.ndarray) -> list[str]:
     """Outputs may be on any scale here, so what is no probability is not taken for a logit."""
-    inside = (np.abs(scores - 0.5) <= 0.5 + PROBABILITY_SLACK).reshape(*scores.shape[:2], -1)
-    return ["probability" if each else "score" for each in inside.all((0, 2))]
+    by_model = scores.reshape(*scores.shape[:2], -1)
+    outside = (np.abs(by_model - 0.5) > 0.5 + PROBABILITY_SLACK).any((0, 2))
+    return ["score" if each else "probability" for each in outside | np.isnan(by_model).all((0, 2))]
 
 
 def new_head(classifier: Any, rows: HeadRows, kinds: list[str], seed: int) -> SHMHead:
@@ -80,13 +81,21 @@ def fit_on(device: Any, head: Any, rows: HeadRows) -> Any:
         splits=rows.folds.splits,
         tasks=rows.inputs.tasks,
         models=rows.models,
+        **({} if rows.folds.times is None else {"time": rows.folds.times}),
     )
     return head.cpu()
 
 
+def update_head(
+    head: Any, inputs: HeadInputs, y: np.ndarray, weight: np.ndarray, times: np.ndarray | None
+) -> None:
+    known = _tensor(y, "cpu"), _tensor(weight, "cpu")
+    head.update(*inputs.tensors(), *known, time=times, tasks=inputs.tasks)
+
+
 def within_range(head: SHMHead, scores: np.ndarray, names: list[str]) -> np.ndarray:
     """Outputs that lay in [0, 1] at the fit were taken for probabilities. New ones may not."""
-    if not scores.size or (scores.min() >= 0 and scores.max() <= 1):
+    if not ((scores < 0) | (scores > 1)).any():
         return scores
     scores = scores.copy()
     for model, kind in enumerate(head.output_kinds or ()):
@@ -105,8 +114,10 @@ def within_range(head: SHMHead, scores: np.ndarray, names: list[str]) -> np.ndar
 
 
 @torch.inference_mode()
-def head_outputs(head: Any, inputs: HeadInputs) -> np.ndarray:
-    return head(*inputs.tensors(), tasks=inputs.tasks).numpy()
+def ask_head(method: Callable[..., Any], inputs: HeadInputs, **options: Any) -> Any:
+    """What the head, or a method of it, gives for these rows: an array, or a tuple of them."""
+    found = method(*inputs.tensors(), **tasks_keyword(inputs.tasks), **options)
+    return tuple(part.numpy() for part in found) if isinstance(found, tuple) else found.numpy()
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ AGREEMENT = 0.95  # labels are column numbers if these get this share of the bes
 
 
 @dataclass(frozen=True)
-class Layout:
+class OutputLayout:
     block: int = 1  # columns for each model; 1 where each column is an output of its own
     columns: np.ndarray | None = None  # of a block, those of our classes, if it has others too
     readers: list[Reader | None] | None = None  # of the models that give one column, not a block
@@ -42,19 +42,19 @@ class Layout:
 
 def find_layout(
     layout: str, outputs: np.ndarray, labels: np.ndarray, classes: np.ndarray
-) -> tuple[Layout, np.ndarray]:
+) -> tuple[OutputLayout, np.ndarray]:
     """The layout, and the classes: those given, unless the outputs show that some have no rows."""
     tasks = labels.shape[1] if labels.ndim == 2 else len(classes) if len(classes) > 2 else 1
     width = outputs.shape[1]
     divisible = width % tasks == 0
     if layout in ("auto", "per_class") and labels.ndim == 1 and tasks > 1:
         if divisible and _add_up(outputs, tasks):
-            return Layout(tasks), classes
+            return OutputLayout(tasks), classes
         blocks = (block for block in range(tasks + 1, width + 1) if width % block == 0)
         if block := next((block for block in blocks if _add_up(outputs, block)), None):
             return _with_absent_classes(block, outputs, labels, classes)
         if layout == "auto" and (readers := _find_readers(outputs, labels, classes)):
-            return Layout(tasks, readers=readers), classes
+            return OutputLayout(tasks, readers=readers), classes
     if layout not in LAYOUTS or (layout == "per_class" and not divisible):
         raise ValueError(
             f"layout must be 'auto', 'shared', or 'per_class' with a multiple of {tasks} "
@@ -63,11 +63,13 @@ def find_layout(
     per_class = layout == "per_class" or (
         layout == "auto" and divisible and _add_up(outputs, tasks)
     )
-    return Layout(tasks if per_class else 1), classes
+    return OutputLayout(tasks if per_class else 1), classes
 
 
 def _add_up(outputs: np.ndarray, block: int) -> bool:
-    return np.allclose(outputs.reshape(len(outputs), -1, block).sum(2), 1, atol=SUM_SLACK)
+    """Whether every block does so to 1, or else is a gap from end to end."""
+    blocks = outputs.reshape(len(outputs), -1, block)
+    return np.allclose(blocks.sum(2)[~np.isnan(blocks).all(2)], 1, atol=SUM_SLACK)
 
 
 def _find_readers(
@@ -92,15 +94,19 @@ def _scores_each_class(block: np.ndarray, labels: np.ndarray, count: int) -> boo
     """Whether it has a column for each class, which is high on that class's rows."""
     if block.shape[1] < count:
         return False
+    gaps = np.isnan(block)
+    if _add_up(block, count) or (gaps != gaps[:, :1]).any():
+        return _add_up(block, count)
+    block, labels = block[~gaps[:, 0]], labels[~gaps[:, 0]]
     own = np.bincount(labels, (block - block.mean(0))[np.arange(len(labels)), labels], count)
-    return _add_up(block, count) or bool((own[np.unique(labels)] > 0).all())
+    return bool((own[np.unique(labels)] > 0).all())
 
 
 def _with_absent_classes(
     block: int, outputs: np.ndarray, labels: np.ndarray, classes: np.ndarray
-) -> tuple[Layout, np.ndarray]:
+) -> tuple[OutputLayout, np.ndarray]:
     """Each model scores `block` classes, which is more than y has."""
-    mean = outputs.reshape(len(outputs), -1, block).mean(1)
+    mean = np.nan_to_num(outputs).reshape(len(outputs), -1, block).mean(1)
     votes = np.zeros((len(classes), block))
     np.add.at(votes, labels, mean)
     columns, each = _match_in_order(votes), np.arange(len(classes))
@@ -115,7 +121,7 @@ def _with_absent_classes(
             "layout='shared' to confirm that.",
             stacklevel=2,
         )
-        return Layout(), classes
+        return OutputLayout(), classes
     numbered = classes.dtype.kind in "iuf" and np.isin(classes, np.arange(block)).all()
     best = votes[each, columns].sum()
     if numbered and votes[each, classes.astype(int)].sum() >= AGREEMENT * best:
@@ -125,13 +131,13 @@ def _with_absent_classes(
             f"{np.setdiff1d(everything, classes).tolist()[:10]}. {way_out}",
             stacklevel=2,
         )
-        return Layout(block), everything
+        return OutputLayout(block), everything
     warnings.warn(
         f"{found} Each model's columns {spare.tolist()[:10]} fit none of them and are left out. "
         f"To keep those classes, give the labels as column numbers. {way_out}",
         stacklevel=2,
     )
-    return Layout(block, columns), classes
+    return OutputLayout(block, columns), classes
 
 
 def _match_in_order(votes: np.ndarray) -> np.ndarray:

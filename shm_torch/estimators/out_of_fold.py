@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,13 +12,15 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from .base_models import Base, is_frozen, pretrained_classes, trained_classes
+from .failures import ModelFailure, guarded, report_failures
 from .fit_arguments import FitArguments, warn_unweighted
 from .folds import Split
-from .inputs.evidence import has_classes, is_continuous
+from .inputs.supervision import has_classes, is_continuous
 from .inputs.tables import take_columns, take_rows
-from .task_column import TaskColumn, without
+from .key_columns import KeyColumn, without
 
 Result = TypeVar("Result")
+LEFT_OUT = "is left out of the stack"
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,23 @@ class Recipe:
     model: Any
     method: str
     arguments: FitArguments
-    hidden: TaskColumn | None  # from the model, unless it proves to need it
+    hidden: tuple[KeyColumn, ...]  # from the model, unless it proves to need them
 
 
 @dataclass(frozen=True)
-class Rows:
+class TrainingData:
     X: Any
     y: np.ndarray  # as `targets` gives it
     classes: np.ndarray | None  # the labels; None for multilabel targets and numbers
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The fitted models, and their outputs on rows that they did not train on."""
+
+    bases: list[Base]
+    outputs: list[np.ndarray]  # (N, columns) for each
+    tested: np.ndarray  # (N,) bool; the other rows have no outputs
 
 
 def is_pairwise(model: Any) -> bool:
@@ -43,22 +55,26 @@ def is_pairwise(model: Any) -> bool:
     return hasattr(model, "__sklearn_tags__") and get_tags(model).input_tags.pairwise
 
 
-def use_prefit(recipes: list[Recipe], rows: Rows) -> tuple[list[Base], list[np.ndarray]]:
+def use_prefit(recipes: list[Recipe], rows: TrainingData, skip: bool) -> HeldOut:
     def use(recipe: Recipe) -> tuple[Base, np.ndarray]:
         base = _as_base(recipe, recipe.model, rows, pretrained=True)
         return base, base.outputs(rows.X)
 
-    used = [_attempt(use, recipe) for recipe in recipes]
-    return [base for base, _ in used], [outputs for _, outputs in used]
+    results = {recipe.name: guarded(skip, _attempt, use, recipe) for recipe in recipes}
+    report_failures(results, LEFT_OUT)
+    used = [each for each in results.values() if not isinstance(each, ModelFailure)]
+    return HeldOut([base for base, _ in used], [out for _, out in used], np.ones(len(rows.y), bool))
 
 
 def fit_bases(
-    recipes: list[Recipe], rows: Rows, splits: list[Split], n_jobs: int | None, verbose: int
-) -> tuple[list[Base], list[np.ndarray]]:
-    """The models fitted on all rows, and their out-of-fold outputs: NaN for an untested row.
-
-    A row that is tested several times gets the mean. A fold that trains on one class is skipped.
-    """
+    recipes: list[Recipe],
+    rows: TrainingData,
+    splits: list[Split],
+    skip: bool,
+    n_jobs: int | None,
+    verbose: int,
+) -> HeldOut:
+    """Fit the models on all rows, and on each fold that has more than one class to train on."""
     y = rows.y
     splits = [(train, test) for train, test in splits if len(train) and len(test)]
     if has_classes(y):
@@ -69,43 +85,53 @@ def fit_bases(
             f"No split of cv has test rows and {needed} to train on, with n_samples={len(y)}. "
             "Change cv."
         )
-    jobs = [delayed(_attempt)(_fit_all, recipe, rows) for recipe in recipes]
-    jobs += [
-        delayed(_attempt)(_fold, recipe, rows, split) for recipe in recipes for split in splits
-    ]
+    run, jobs = delayed(guarded), []
+    for recipe in recipes:
+        jobs.append(run(skip, _attempt, _fit_all, recipe, rows))
+        jobs += [run(skip, _attempt, _fold, recipe, rows, split) for split in splits]
     if verbose:
         running = Parallel(n_jobs, return_as="generator")(jobs)
-        results = iter(list(tqdm(running, "Base models", len(jobs), unit="fit")))
+        done = iter(list(tqdm(running, "Base models", len(jobs), unit="fit")))
     else:
-        results = iter(Parallel(n_jobs)(jobs))
+        done = iter(Parallel(n_jobs)(jobs))
 
-    bases = []
+    results: dict[str, Any] = {}
     for recipe in recipes:
-        base, refused_weights = next(results)
-        bases.append(base)
-        if refused_weights:
-            warn_unweighted(recipe.name)
-    times, outputs = np.bincount(np.concatenate([b for _, b in splits]), minlength=len(y)), []
-    for _ in recipes:
-        blocks = [next(results) for _ in splits]
-        total = np.zeros((len(y), blocks[0].shape[1]))
-        for (_, test), block in zip(splits, blocks, strict=True):
-            total[test] += block * np.bincount(test)[test, None]
-        outputs.append(total / np.where(times > 0, times, np.nan)[:, None])
-    return bases, outputs
+        own = list(islice(done, 1 + len(splits)))
+        results[recipe.name] = next((each for each in own if isinstance(each, ModelFailure)), own)
+    report_failures(results, LEFT_OUT)
+    bases, outputs, tests = [], [], np.concatenate([test for _, test in splits])
+    for own in results.values():
+        if not isinstance(own, ModelFailure):
+            (base, refused_weights), *blocks = own
+            bases.append(base)
+            outputs.append(_by_row(np.vstack(blocks), tests, len(y)))
+            if refused_weights:
+                warn_unweighted(base.name)
+    return HeldOut(bases, outputs, np.bincount(tests, minlength=len(y)) > 0)
+
+
+def _by_row(outputs: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """The mean of the answers for each of `count` rows, as one may be tested several times."""
+    answered = ~np.isnan(outputs)
+    total, answers = np.zeros((2, count, outputs.shape[1]))
+    np.add.at(total, rows, np.where(answered, outputs, 0))
+    np.add.at(answers, rows, answered)
+    return total / np.where(answers > 0, answers, np.nan)
 
 
 def _attempt(job: Callable[..., Result], recipe: Recipe, *arguments: Any) -> Result:
-    """A model that fails for want of the task column, and names it, has asked for it."""
+    """A model that fails for want of a hidden column, and names it, has asked for it."""
     try:
         return job(recipe, *arguments)
     except Exception as error:
-        if recipe.hidden is None or not recipe.hidden.is_missed_in(error):
+        hidden = tuple(key for key in recipe.hidden if not key.is_missed_in(error))
+        if hidden == recipe.hidden:
             raise
-    return job(replace(recipe, hidden=None), *arguments)
+    return _attempt(job, replace(recipe, hidden=hidden), *arguments)
 
 
-def _as_base(recipe: Recipe, model: Any, rows: Rows, pretrained: bool) -> Base:
+def _as_base(recipe: Recipe, model: Any, rows: TrainingData, pretrained: bool) -> Base:
     classes = rows.classes
     if classes is not None and pretrained:
         X = without(recipe.hidden, rows.X)
@@ -129,16 +155,16 @@ def _fit(model: Any, X: Any, y: np.ndarray, arguments: FitArguments) -> tuple[An
     return fitted, False
 
 
-def _fit_all(recipe: Recipe, rows: Rows) -> tuple[Base, bool]:
+def _fit_all(recipe: Recipe, rows: TrainingData) -> tuple[Base, bool]:
     X = without(recipe.hidden, rows.X)
     model, refused_weights = _fit(recipe.model, X, rows.y, recipe.arguments)
     base = _as_base(recipe, model, rows, is_frozen(model))
-    if recipe.hidden is not None:  # a model that learns nothing reads X only now
+    if recipe.hidden:  # a model that learns nothing reads X only now
         base.outputs(take_rows(rows.X, np.arange(1)))
     return base, refused_weights
 
 
-def _fold(recipe: Recipe, rows: Rows, split: Split) -> np.ndarray:
+def _fold(recipe: Recipe, rows: TrainingData, split: Split) -> np.ndarray:
     train, test = split
     X, y = without(recipe.hidden, take_rows(rows.X, train)), rows.y[train]
     X_test = take_rows(rows.X, test)
@@ -154,6 +180,6 @@ def _fold(recipe: Recipe, rows: Rows, split: Split) -> np.ndarray:
             raise
         base = _as_base(recipe, _fit(recipe.model, X, dense, arguments)[0], rows, False)
         if recipe.method == "predict":
-            return known[base.outputs(X_test).astype(int)].astype(float)
+            return np.interp(base.outputs(X_test), np.arange(len(known)), known)
         return base.outputs(X_test, known)
     return _as_base(recipe, model, rows, is_frozen(model)).outputs(X_test)

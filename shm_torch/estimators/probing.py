@@ -10,9 +10,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .base_models import Base
-from .inputs.evidence import is_continuous, strata_of
+from .inputs.supervision import is_continuous, strata_of
 from .inputs.tables import count_rows, shuffle_column, take_rows
-from .task_column import without
+from .key_columns import without
 
 PROBE_ROWS = 256
 

@@ -68,6 +68,9 @@ Reader = Votes | Curves
 
 def learn_reader(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Reader:
     """Labels are votes, unless the classes prove to have an order: then near misses tell too."""
+    column, y = _answered(column, y)
+    if not len(y):
+        return Votes(_spellings(classes)[0])
     curves, found = Curves.learn(column, y, len(classes)), find_votes(column, y, classes)
     if found is None or curves.likelihood(column, y) > found.likelihood(column, y):
         return curves
@@ -76,6 +79,9 @@ def learn_reader(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Read
 
 def find_votes(column: np.ndarray, y: np.ndarray, classes: np.ndarray) -> Votes | None:
     """If the column holds the labels or their indices, and they agree with y beyond chance."""
+    column, y = _answered(column, y)
+    if not len(y):
+        return None
 
     def agreement(labels: np.ndarray) -> float:
         by_chance = np.bincount(y, minlength=len(labels)) @ (column == labels[:, None]).mean(1)
@@ -92,12 +98,18 @@ def are_estimates(columns: np.ndarray, y: np.ndarray, classes: np.ndarray) -> bo
     One column does so in any case. It must predict the labels better than their mean does.
     """
     if columns.shape[1] == 1:
-        scales = (labels[y] for labels in _spellings(classes))
-        return any(np.square(columns[:, 0] - truth).mean() < truth.var() for truth in scales)
-    z = (columns - columns.mean(0)) / np.where(np.ptp(columns, axis=0) > 0, columns.std(0), 1)
+        column, y = _answered(columns[:, 0], y)
+        scales = (labels[y] for labels in _spellings(classes) if len(y))
+        return any(np.square(column - truth).mean() < truth.var() for truth in scales)
+    known = np.ma.masked_invalid(columns)
+    z = ((known - known.mean(0)) / known.std(0)).filled(0)
     sums = np.column_stack([np.bincount(y, column) for column in z.T])
     energy = np.square(np.linalg.svd(sums / np.sqrt(np.bincount(y).clip(1))[:, None])[1])
     return bool(energy[0] > ONE_ORDER * energy.sum())
+
+
+def _answered(column: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return column[~np.isnan(column)], y[~np.isnan(column)]
 
 
 def _spellings(classes: np.ndarray) -> list[np.ndarray]:

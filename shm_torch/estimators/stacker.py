@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Any, Self
 
 import numpy as np
@@ -16,19 +16,30 @@ from sklearn.utils.validation import check_is_fitted
 from ..head import Source
 from .base import HeadEstimator, draw_seed
 from .base_models import Base, has_frozen, is_frozen
-from .copies import find_originals, row_points
+from .copies import find_originals, row_points, table_values
+from .failures import ModelFailure, check_answers, check_on_failure, guarded, report_failures
 from .fit_arguments import arguments_by_name, with_weights
-from .folds import keeps_apart, make_splits, search_folds
+from .fold_checks import warn_if_sorted, warn_of_untested_tasks
+from .folds import (
+    SearchFolds,
+    Split,
+    forward_splits,
+    group_codes,
+    is_count,
+    keeps_apart,
+    make_splits,
+    search_folds,
+)
 from .forks import one_thread_if_forked
-from .head_calls import HeadInputs, HeadRows, check_head_options
-from .inputs import Evidence, InputEncoder
-from .inputs.tables import column_names, take_columns, take_rows
+from .head_calls import HeadInputs, HeadRows
+from .inputs import InputEncoder, Supervision
+from .inputs.tables import column_names, count_rows, take_columns, take_rows
+from .key_columns import KeyColumn, as_keys
 from .migration import refuse_estimator_as_cv
 from .named_models import NamedModels
-from .out_of_fold import Recipe, Rows, fit_bases, is_pairwise, use_prefit
+from .out_of_fold import HeldOut, Recipe, TrainingData, fit_bases, is_pairwise, use_prefit
 from .probing import Probe
 from .targets import check_groups, check_weights
-from .task_column import TaskColumn
 
 
 class Stacker(TransformerMixin, NamedModels, HeadEstimator):
@@ -39,6 +50,7 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
     verbose: int
     gate_features: Any
     random_state: Any
+    on_failure: str = "raise"
 
     @abstractmethod
     def _method(self, name: str, model: Any) -> str:
@@ -46,7 +58,7 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
 
     @abstractmethod
     def _scores(self, outputs: list[np.ndarray]) -> np.ndarray:
-        """The models' outputs as the head takes them: (N, Z) or (N, Z, K)."""
+        """The outputs of `estimators_` as the head takes them: (N, Z) or (N, Z, K)."""
 
     @abstractmethod
     def _fit_head(self, rows: HeadRows, seed: int) -> None: ...
@@ -82,10 +94,19 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
                 )
         names = [
             f"{type(self).__name__.lower()}_{name}{index if width > 1 else ''}"
-            for name, width in zip(self._names(), self.output_widths_, strict=True)
+            for name, width in zip(self._fitted_names(), self.output_widths_, strict=True)
             for index in range(width)
         ]
         return np.array(names, dtype=object)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "hidden_columns_" in state:
+            state = state | {"hidden_columns_": list(map(as_keys, state["hidden_columns_"]))}
+        super().__setstate__(state)
+
+    @property
+    def _skips(self) -> bool:
+        return self.on_failure == "skip"
 
     @property
     def _prefit(self) -> bool:
@@ -93,45 +114,75 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, params: dict[str, Any]) -> None:
         refuse_estimator_as_cv(self)
-        check_head_options(self)
+        check_on_failure(self.on_failure)
         self._check_estimators()
+        self._check_head_options()
         X, seed = _indexable(X), draw_seed(self.random_state)
         self.column_labels_ = None
         if not isinstance(X, Mapping):  # which has no first row to count the columns of
             self._check_columns(X, reset=True)
         y = self._check_targets(X, y)
         weight, groups = check_weights(sample_weight, len(y)), check_groups(groups, len(y))
-        tasks = self._find_tasks(X)
+        tasks, times = self._find_keys(X)
         recipes = self._recipes(X, None if sample_weight is None else weight, groups, params)
         pairwise = any(is_pairwise(recipe.model) for recipe in recipes)
-        self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X, self._task)
-        points = None if pairwise else row_points(X)
+        self.encoder_ = InputEncoder(self.gate_features, seed, pairwise).choose(X, self._keys)
+        values = None if pairwise else table_values(X)
+        points = None if pairwise else row_points(X, values)
         originals = find_originals(points, y)
 
-        rows = Rows(X, y, self._classes())
-        splits = [] if self._prefit else make_splits(self.cv, X, y, groups, originals, tasks)
-        if self._prefit:
-            bases, outputs = use_prefit(recipes, rows)
-        else:
-            bases, outputs = fit_bases(recipes, rows, splits, self.n_jobs, self.verbose)
-        self._keep_bases(bases, outputs)
+        splits: list[Split] = []
+        if times is not None and not self._prefit:
+            splits = forward_splits(self.cv, X, y, groups, times)
+        elif not self._prefit:
+            splits = make_splits(self.cv, X, y, groups, originals, tasks)
+        held = self._hold_out(recipes, TrainingData(X, y, self._classes()), splits)
+        is_read = Probe(held.bases, X, y).is_read
+        if values is not None and is_count(self.cv) and groups is None and times is None:
+            warn_if_sorted(X, values, splits, held)
+        if self._task is not None:
+            warn_of_untested_tasks(self._task, tasks, weight, held.tested, times is not None)
 
         # The head learns from the rows that have a weight and were tested.
-        weight = self._head_weight(weight * ~np.isnan(self.oof_outputs_[:, 0]), y)
+        weight = self._head_weight(weight * held.tested, y)
         kept = weight > 0
-        folds = search_folds(splits, kept, groups, points)
-        is_read = Probe(bases, X, y).is_read
+        for base, block in zip(held.bases, held.outputs, strict=True):
+            check_answers(
+                f"Base model {base.name!r} returned",
+                np.where(kept[:, None], block, 0),
+                self._takes_gaps,
+            )
+        if times is None:
+            folds = search_folds(splits, kept, groups, points)
+        else:
+            folds = SearchFolds(groups=group_codes(groups, kept), times=times[kept])
         if not kept.all():
             X, y, weight = take_rows(X, np.flatnonzero(kept)), y[kept], weight[kept]
             originals, tasks = (None if each is None else each[kept] for each in (originals, tasks))
-        scores = self._fit_scores([block[kept] for block in outputs], y)
-        evidence = Evidence(y, scores, folds.numbers(y, originals), originals, is_read)
-        inputs = HeadInputs(self.encoder_.fit_transform(X, evidence), scores, tasks)
+        scores = self._fit_scores([block[kept] for block in held.outputs], y)
+        supervision = Supervision(y, scores, folds.numbers(y, originals), originals, is_read)
+        inputs = HeadInputs(self.encoder_.fit_transform(X, supervision), scores, tasks)
         apart = keeps_apart(splits)
-        models = [Source(r.name, out_of_fold=apart and not has_frozen(r.model)) for r in recipes]
+        models = [Source(b.name, out_of_fold=apart and not has_frozen(b.model)) for b in held.bases]
         self._fit_head(HeadRows(inputs, y, weight, folds, models), seed)
         self._keep_results()
         self.gate_report_ = self.encoder_.report
+        if self.max_models is not None:
+            self._prune(held)
+
+    def _hold_out(self, recipes: list[Recipe], rows: TrainingData, splits: list[Split]) -> HeldOut:
+        if self._prefit:
+            held = use_prefit(recipes, rows, self._skips)
+        else:
+            held = fit_bases(recipes, rows, splits, self._skips, self.n_jobs, self.verbose)
+        self.stacked_names_ = [base.name for base in held.bases]
+        self._keep_bases(held.bases, held.outputs)
+        return held
+
+    def _prune(self, held: HeldOut) -> None:
+        """Forget the models that the head does not read, as if they had been "drop"."""
+        used = np.isin(self.stacked_names_, self.used_models)
+        self._keep_bases(list(compress(held.bases, used)), list(compress(held.outputs, used)))
 
     def _recipes(self, X: Any, weight: Any, groups: Any, params: dict[str, Any]) -> list[Recipe]:
         models = self._active()
@@ -156,9 +207,9 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
             for name, model in models.items()
         ]
 
-    def _hidden_from(self, name: str, model: Any, X: Any) -> TaskColumn | None:
-        task, fitted = self._task, self._prefit or is_frozen(model)
-        return None if task is None or task.is_wanted_by(name, model, X, fitted) else task
+    def _hidden_from(self, name: str, model: Any, X: Any) -> tuple[KeyColumn, ...]:
+        fitted = self._prefit or is_frozen(model)
+        return tuple(key for key in self._keys if not key.is_wanted_by(name, model, X, fitted))
 
     def _keep_bases(self, bases: list[Base], outputs: list[np.ndarray]) -> None:
         fitted = {base.name: base.model for base in bases}
@@ -171,32 +222,54 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         self.oof_outputs_ = np.hstack(outputs)
 
     def _names(self) -> list[str]:
-        """Of the fitted models, without the dropped ones."""
+        return getattr(self, "stacked_names_", None) or self._fitted_names()
+
+    def _fitted_names(self) -> list[str]:
+        """Of `estimators_`."""
         return [n for n, model in self.named_estimators_.items() if not isinstance(model, str)]
 
     def _bases(self) -> list[Base]:
-        parts = self._names(), self.estimators_, self.stack_method_, self.model_classes_
-        hidden = repeat(None) if self._task is None else self.hidden_columns_
-        return list(map(Base, *parts, hidden))
+        parts = self._fitted_names(), self.estimators_, self.stack_method_, self.model_classes_
+        return list(map(Base, *parts, self.hidden_columns_ if self._keys else repeat(())))
+
+    @property
+    def _takes_gaps(self) -> bool:
+        return self.allow_missing or self._skips
 
     def _as_fitted(self, X: Any) -> Any:
         """X with the columns of the fit in their order, if it has them and the models take it."""
-        X, names = _indexable(X), column_names(X)
-        fitted = self.column_labels_
+        time = self._time
+        unread = time is not None and all(time in keys for keys in self.hidden_columns_)
+        X = self._with_unread_columns(_indexable(X), [time.position] if time and unread else [])
+        for key in self._keys:
+            key.place(X)  # its absence is no model's failure
+        names, fitted = column_names(X), self.column_labels_
         if names is not None and fitted is not None and names != fitted:
             places = {name: place for place, name in enumerate(names)}
             if places.keys() >= set(fitted) and len(places) == len(names):
                 # A model that checks names may object. One that does not would misread X as given.
-                self._outputs(take_rows(X, np.arange(1)))
+                if not self._skips:
+                    self._outputs(take_rows(X, np.arange(1)))
                 X = take_columns(X, [places[name] for name in fitted])
         return X
 
     def _outputs(self, X: Any) -> list[np.ndarray]:
-        return [base.outputs(X) for base in self._bases()]
+        results = {base.name: guarded(self._skips, base.outputs, X) for base in self._bases()}
+        report_failures(results, "counts as missing for these rows")
+        outputs = []
+        for (name, found), width in zip(results.items(), self.output_widths_, strict=True):
+            if isinstance(found, ModelFailure):
+                found = np.full((count_rows(X), width), np.nan)
+            check_answers(f"Base model {name!r} returned", found, self._takes_gaps)
+            outputs.append(found)
+        return outputs
 
     def _encode(self, X: Any) -> HeadInputs:
         X = self._as_fitted(X)
         tasks, scores = self._task_ids(X), self._scores(self._outputs(X))
+        if scores.shape[1] < len(self._names()):  # the head has a place for each pruned model
+            used, scores = scores, np.zeros((len(scores), len(self._names()), *scores.shape[2:]))
+            scores[:, np.isin(self._names(), self._fitted_names())] = used
         return HeadInputs(self.encoder_.transform(X), scores, tasks)
 
 

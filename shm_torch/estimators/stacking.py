@@ -11,13 +11,12 @@ from ..explanation import Explanation
 from ..head import SHMHead
 from ..legacy import estimators as format1
 from .base import MarginClassifier
-from .base_models import Base
 from .classifier import SHMClassifier
 from .head_calls import HeadInputs, HeadRows, output_kinds, within_range
 from .migration import explains_absent_arguments
 from .stacker import Stacker
 
-HEAD_OPTIONS = ("gate", "gate_strength", "C", "class_weight", "device")
+HEAD_OPTIONS = ("gate", "gate_strength", "C", "max_models", "class_weight", "device")
 
 
 class SHMStackingClassifier(Stacker, MarginClassifier):
@@ -26,18 +25,25 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
     Parameters
     ----------
     estimators : list of (name, estimator)
-        They get X untouched, and its `task_column` only if they ask. An estimator may be "drop".
+        They get X untouched, and its `task_column` and `time_column` only if they ask. An
+        estimator may be "drop".
     cv : int, splitter, iterable of splits or "prefit"
         Gives the out-of-fold outputs. It need not test every row. A number of folds is stratified
         and honours `groups`. The head's search keeps apart what these folds keep apart. With
-        "prefit", fit on rows that the estimators have not seen.
+        `time_column` they go forwards in time. With "prefit", fit on rows that the estimators have
+        not seen.
     stack_method : {"auto", "predict_proba", "decision_function", "predict"}
+    on_failure : {"raise", "skip"}
+        With "skip", an estimator that raises in the fit is left out, and one that raises later
+        counts as missing for those rows. A warning names it.
     n_jobs : int, optional
         For fitting the estimators, through joblib.
     verbose : int
         Whether to show a progress bar.
-    gate, gate_strength, C, gate_features, task_column, class_weight, random_state, device
+    gate, gate_strength, C, gate_features, class_weight, random_state, device
         For the head: see `SHMClassifier`.
+    task_column, time_column, allow_missing, max_models
+        Likewise. An estimator that `max_models` leaves out is forgotten, as if it were "drop".
 
     Attributes
     ----------
@@ -63,6 +69,10 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
         C: float | str = "auto",
         gate_features: Any = None,
         task_column: Any = None,
+        time_column: Any = None,
+        allow_missing: bool = False,
+        max_models: int | None = None,
+        on_failure: str = "raise",
         class_weight: Any = None,
         random_state: Any = 0,
         device: Any = "cpu",
@@ -77,6 +87,10 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
         self.C = C
         self.gate_features = gate_features
         self.task_column = task_column
+        self.time_column = time_column
+        self.allow_missing = allow_missing
+        self.max_models = max_models
+        self.on_failure = on_failure
         self.class_weight = class_weight
         self.random_state = random_state
         self.device = device
@@ -98,7 +112,8 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
         return StackingClassifier(list(self._named().items()), head)._sk_visual_block_()
 
     def _head_options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in HEAD_OPTIONS}
+        options = {name: getattr(self, name) for name in HEAD_OPTIONS}
+        return options | {"allow_missing": self._takes_gaps}
 
     def _method(self, name: str, model: Any) -> str:
         return choose_method(name, model, self.stack_method)
@@ -110,7 +125,9 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
 
     def _scores(self, outputs: list[np.ndarray]) -> np.ndarray:
         readers = getattr(self, "readers_", [None] * len(outputs))  # format 2 has none
-        blocks = list(map(Base.scores, self._bases(), outputs, readers))
+        by_name = dict(zip(self._names(), readers, strict=True))
+        pairs = zip(self._bases(), outputs, strict=True)
+        blocks = [base.scores(block, by_name[base.name]) for base, block in pairs]
         binary = not self._multilabel and len(self.classes_) == 2
         return np.hstack(blocks) if binary else np.stack(blocks, 1)
 

@@ -12,7 +12,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_array, column_or_1d
 
-from .inputs.tables import is_gap
+from ..estimator_outputs import is_gap
+
+ClassWeights = list[tuple[np.ndarray, np.ndarray]]  # for each column of y: labels, and weights
 
 
 def encode_labels(y: Any, rows: int) -> tuple[Any, np.ndarray]:
@@ -35,6 +37,25 @@ def encode_labels(y: Any, rows: int) -> tuple[Any, np.ndarray]:
     if len(classes) < 2:
         raise ValueError(f"y has only one class, {classes[0]}. Fit on two or more.")
     return classes, indices
+
+
+def index_labels(y: Any, rows: int, classes: Any) -> np.ndarray:
+    """New labels as `encode_labels` would have given them, in a fit that found these `classes`."""
+    y = _as_array(y, rows)
+    if isinstance(classes, list):
+        if y.shape[1:] != (len(classes),) or not np.isin(y, (0, 1)).all():
+            raise ValueError(
+                f"y must hold 0 or 1 for each of {len(classes)} labels, as in the fit."
+            )
+        return y.astype(int)
+    index = {label: position for position, label in enumerate(classes.tolist())}
+    labels = column_or_1d(y, warn=True).tolist()
+    if unknown := [label for label in dict.fromkeys(labels) if label not in index]:
+        raise ValueError(
+            f"y has the labels {unknown[:10]}, but the fit knew only {list(index)[:10]}. Spell "
+            "them alike, or fit again to add a class."
+        )
+    return np.array([index[label] for label in labels])
 
 
 def read_numbers(y: Any, rows: int) -> np.ndarray:
@@ -102,13 +123,31 @@ def check_groups(groups: Any, rows: int) -> np.ndarray | None:
     return groups.ravel()
 
 
-def weigh_classes(
-    weight: np.ndarray, class_weight: Any, labels: np.ndarray, classes: Any
-) -> np.ndarray:
+def learn_class_weights(class_weight: Any, labels: np.ndarray, classes: Any) -> ClassWeights:
+    """Settled at the fit, so that "balanced" does not follow the few rows of an update."""
     if class_weight is None:
-        return weight
-    named = labels if labels.ndim == 2 else classes[labels]
-    return weight * compute_sample_weight(class_weight, named)
+        return []
+    named = _named_columns(labels, classes)
+    options = class_weight if isinstance(class_weight, list) else [class_weight] * len(named)
+    if len(options) != len(named):
+        raise ValueError(f"class_weight has {len(options)} dicts, but y has {len(named)} columns.")
+    found = []
+    for option, column in zip(options, named, strict=True):
+        values, first = np.unique(column, return_index=True)
+        found.append((values, compute_sample_weight(option, column)[first]))
+    return found
+
+
+def weigh_classes(class_weights: ClassWeights, labels: np.ndarray, classes: Any) -> np.ndarray:
+    weight = np.ones(len(labels))
+    for column, pairs in zip(_named_columns(labels, classes), class_weights, strict=False):
+        for label, factor in zip(*pairs, strict=True):
+            weight[column == label] *= factor
+    return weight
+
+
+def _named_columns(labels: np.ndarray, classes: Any) -> np.ndarray:
+    return labels.T if labels.ndim == 2 else classes[labels][None]
 
 
 def require_two_classes(labels: np.ndarray) -> None:

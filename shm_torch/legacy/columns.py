@@ -15,7 +15,7 @@ Code = dict[str, Any]  # plain data, so that pickles name no class of this modul
 
 
 @dataclass(frozen=True)
-class Column:
+class RawColumn:
     name: Any
     values: np.ndarray
     categorical: bool = False  # by its dtype, even if its values are numbers
@@ -44,7 +44,7 @@ def _is_missing(value: Any) -> bool:
     return value is None or str(value) in ("nan", "<NA>", "NaT")
 
 
-def from_series(native: Any) -> Column:
+def from_series(native: Any) -> RawColumn:
     series = nw.from_native(native, series_only=True)
     dtype = series.dtype
     if dtype in (nw.Datetime, nw.Date):
@@ -53,11 +53,11 @@ def from_series(native: Any) -> Column:
         series = series.dt.total_milliseconds()
     elif not (dtype.is_numeric() or dtype == nw.Boolean):
         values = np.fromiter(series.to_list(), dtype=object, count=len(series))
-        return Column(series.name, values, categorical=dtype != nw.Object)
-    return Column(series.name, series.cast(nw.Float64).to_numpy())
+        return RawColumn(series.name, values, categorical=dtype != nw.Object)
+    return RawColumn(series.name, series.cast(nw.Float64).to_numpy())
 
 
-def learn_code(column: Column) -> Code:
+def learn_code(column: RawColumn) -> Code:
     """How to encode the column. An empty code drops it."""
     if not column.categorical:
         with suppress(TypeError, ValueError):
@@ -82,7 +82,7 @@ def _is_id(values: np.ndarray) -> bool:
     return len(np.unique(values)) == len(values)
 
 
-def encode(column: Column, code: Code) -> np.ndarray:
+def encode(column: RawColumn, code: Code) -> np.ndarray:
     """(N, columns). An unseen category is all zeros, and a number stays in the range it had."""
     if not code:
         return np.empty((len(column.values), 0))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..estimator_outputs import align_outputs, read_multilabel_outputs, votes
+from ..estimator_outputs import align_outputs, read_multilabel_outputs, require_finite, votes
 
 BLOCK_ROWS = 2**14  # bounds the memory that the features take
 
@@ -18,6 +18,7 @@ def base_outputs(stacker: Any, names: list[str], X: Any) -> list[np.ndarray]:
         else:
             raw, known = getattr(model, method)(X), getattr(model, "classes_", None)
             outputs.append(align_outputs(name, raw, method, known, classes))
+        require_finite(name, not np.isnan(outputs[-1]).any())
     return outputs
 
 

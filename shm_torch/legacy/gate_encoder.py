@@ -10,7 +10,7 @@ from sklearn.feature_extraction.text import HashingVectorizer
 from sklearn.utils import _safe_indexing  # public and documented, despite its name
 from sklearn.utils.extmath import randomized_svd
 
-from .columns import Column, encode, from_series, learn_code
+from .columns import RawColumn, encode, from_series, learn_code
 
 MAX_COLUMNS = 256  # a wider matrix is reduced,
 COMPONENTS = 32  # to this many singular directions
@@ -106,7 +106,7 @@ def _as_table(X: Any) -> Any:
     array = np.asarray(X)
     if array.ndim == 1 and all(isinstance(item, str | bytes) for item in array):
         return HashingVectorizer(n_features=2**16, decode_error="ignore").transform(array)
-    return [Column(*column) for column in enumerate(array.reshape(len(array), -1).T)]
+    return [RawColumn(*column) for column in enumerate(array.reshape(len(array), -1).T)]
 
 
 def _learn_projection(matrix: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -141,7 +141,7 @@ def test_the_report_has_a_line_for_every_column():
     assert str(pickle.loads(pickle.dumps(model)).gate_report_).splitlines() == [
         "a     numbers",
         "b     numbers",
-        "z     numbers read from text (1 unreadable, taken as missing)",
+        "z     numbers read from text (1 unreadable, taken as missing), gaps flagged",
         "day   dates",
         "side  2 categories, one-hot",
         "one   left out: it is constant",

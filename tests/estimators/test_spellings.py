@@ -33,7 +33,7 @@ def read(reader, texts, style=None):
 )
 def test_numbers(texts):
     reading = read(read_numbers, texts)
-    assert reading.values.tolist() == [-1234.5, 12] and reading.doubt is None
+    assert reading.values.tolist() == [-1234.5, 12] and reading.ambiguous is None
 
 
 @pytest.mark.parametrize("text", ["?", "#DIV/0!", "about 5", "shop12", "1.2.3", "10-20", "1e999"])
@@ -41,14 +41,14 @@ def test_what_is_no_number(text):
     assert np.isnan(read(read_numbers, [text]).values).all()
 
 
-def test_a_doubt_stands_until_a_text_or_the_fit_settles_it():
-    assert read(read_numbers, ["12", "1,234"]).doubt == "1,234"
+def test_an_ambiguity_stands_until_a_text_or_the_fit_settles_it():
+    assert read(read_numbers, ["12", "1,234"]).ambiguous == "1,234"
     assert read(read_numbers, ["1,234", "1,5"]).values.tolist() == [1.234, 1.5]
     assert read(read_numbers, ["1,234", "1.5"]).values.tolist() == [1234, 1.5]
     assert read(read_numbers, ["1,234"], ",").values.tolist() == [1.234]
-    assert read(read_dates, ["01/02/2024"]).doubt == "01/02/2024"
+    assert read(read_dates, ["01/02/2024"]).ambiguous == "01/02/2024"
     settled = read(read_dates, ["01/02/2024", "01/31/2024"])
-    assert (settled.style, settled.doubt) == ("month first", None)
+    assert (settled.style, settled.ambiguous) == ("month first", None)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_a_doubt_stands_until_a_text_or_the_fit_settles_it():
 def test_dates(text, hour):
     reading = read(read_dates, [text])
     assert reading.values[0] == 1000 * datetime(2024, 1, 31, hour, tzinfo=UTC).timestamp()
-    assert reading.doubt is None
+    assert reading.ambiguous is None
 
 
 @pytest.mark.parametrize("text", ["1.2.10", "2024-13-01", "lot 3 2024", "555-12-3456"])

@@ -1,7 +1,7 @@
 """From X as people have it to the dense, finite matrix that gates the head."""
 
 from .encoder import InputEncoder
-from .evidence import Evidence
 from .report import GateReport
+from .supervision import Supervision
 
-__all__ = ["Evidence", "GateReport", "InputEncoder"]
+__all__ = ["GateReport", "InputEncoder", "Supervision"]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.preprocessing import TargetEncoder
 
-from .evidence import Evidence
 from .numbers import FEW_VALUES, MIN_ROWS
 from .spellings import MISSING, category_key
+from .supervision import Supervision
 from .tables import Column
 
 ONE_HOT_COVER = 0.9  # the share of rows that a few categories must hold to stand for them all
@@ -86,15 +86,17 @@ class CategoryCode:
         return self.table[entries[found.rows]]
 
 
-def learn_categories(found: Categories, evidence: Evidence) -> tuple[CategoryCode, np.ndarray]:
+def learn_categories(
+    found: Categories, supervision: Supervision
+) -> tuple[CategoryCode, np.ndarray]:
     """The code for new rows, and the encoding of the rows of the fit."""
     count = len(found.keys)
-    if found.suits_averages(evidence.folds):
-        outcomes = _outcomes(evidence)
+    if found.suits_averages(supervision.folds):
+        outcomes = _outcomes(supervision)
         # No row may see its own label, nor those of the rows that belong with it.
         encoded = np.zeros_like(outcomes)
-        for fold in np.unique(evidence.folds):
-            held = evidence.folds == fold
+        for fold in np.unique(supervision.folds):
+            held = supervision.folds == fold
             encoded[held] = _averages(found.rows[~held], outcomes[~held], count)[found.rows[held]]
         table = np.vstack([_averages(found.rows, outcomes, count), np.zeros(outcomes.shape[1])])
         index = {key: row for row, key in enumerate(found.keys)}
@@ -112,13 +114,13 @@ def learn_categories(found: Categories, evidence: Evidence) -> tuple[CategoryCod
     return CategoryCode(index, table, description), table[entries[found.rows]]
 
 
-def _outcomes(evidence: Evidence) -> np.ndarray:
+def _outcomes(supervision: Supervision) -> np.ndarray:
     """For each row: its target, how each model did beside the others, and what they all missed."""
-    targets, hits = evidence.targets(np.arange(len(evidence.labels))), evidence.hits()
+    targets, hits = supervision.targets(np.arange(len(supervision.labels))), supervision.hits()
     commonest = np.sort(np.argsort(-targets.sum(0), kind="stable")[:MOST_RATES])
     if hits.shape[1] > 1:
         hits = hits - hits.mean(1, keepdims=True)
-    return np.hstack([targets[:, commonest], hits, evidence.residuals()[:, :MOST_RATES]])
+    return np.hstack([targets[:, commonest], hits, supervision.residuals()[:, :MOST_RATES]])
 
 
 def _averages(rows: np.ndarray, outcomes: np.ndarray, count: int) -> np.ndarray:

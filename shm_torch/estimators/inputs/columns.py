@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from .categories import Categories, CategoryCode, learn_categories
-from .evidence import Evidence
 from .leaks import Candidates, find_leaks
 from .numbers import Numbers, Ranges, Spelling, as_numbers, read_again, why_useless
 from .report import LEFT_OUT
+from .supervision import Supervision
 from .tables import Table
 
 
@@ -92,20 +92,20 @@ class TableCode:
 
 
 def learn_table(
-    table: Table, positions: list[int], chosen: bool, evidence: Evidence
+    table: Table, positions: list[int], chosen: bool, supervision: Supervision
 ) -> tuple[TableCode, np.ndarray, dict[int, str]]:
     """The code, the encoded rows, and the fate of each column that was considered.
 
     If the user has `chosen` the positions, their columns are not suspected of leaking.
     """
     read = ReadTable.of(table, sorted(positions))
-    reasons = _useless(read, evidence)
+    reasons = _useless(read, supervision)
     read = read.only(read.found.keys() - reasons.keys())
     if not chosen:
         positions = list(read.found)
         categorical = np.isin(positions, list(read.categories()))
         names = [table.names[position] for position in positions]
-        reasons |= find_leaks(Candidates(names, positions, read.matrix(), categorical), evidence)
+        reasons |= find_leaks(Candidates(names, positions, read.matrix(), categorical), supervision)
         read = read.only(read.found.keys() - reasons.keys())
     fates = {position: LEFT_OUT + reason for position, reason in reasons.items()}
 
@@ -117,7 +117,7 @@ def learn_table(
         fates[position] = found.describe() + (", gaps flagged" if index in ranges.flagged else "")
     blocks, codes = [ranges.apply(values)], {}
     for position, categories in read.categories().items():
-        codes[position], block = learn_categories(categories, evidence)
+        codes[position], block = learn_categories(categories, supervision)
         fates[position] = codes[position].description
         blocks.append(block)
     spellings = {position: found.spelling for position, found in numbers.items()}
@@ -131,11 +131,11 @@ def plain_code(x: np.ndarray) -> TableCode:
     return TableCode(positions, False, dict.fromkeys(positions, Spelling()), Ranges.learn(x), {})
 
 
-def _useless(read: ReadTable, evidence: Evidence) -> dict[int, str]:
+def _useless(read: ReadTable, supervision: Supervision) -> dict[int, str]:
     numbers = list(read.numbers())
     reasons = {numbers[j]: why for j, why in why_useless(read.only({*numbers}).matrix()).items()}
     for position, categories in read.categories().items():
-        if why := categories.why_useless(evidence.folds):
+        if why := categories.why_useless(supervision.folds):
             reasons[position] = why
     return reasons
 

@@ -1,22 +1,20 @@
 """Decide X's kind once, at the fit, and encode it accordingly ever after."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.feature_extraction.text import HashingVectorizer
 
+from ..key_columns import KeyColumn, as_keys, without
 from .columns import TableCode, learn_table, plain_code
-from .evidence import Evidence
 from .projection import Projection
-from .report import LEFT_OUT, NAMES_TASK, GateReport
+from .report import LEFT_OUT, GateReport
 from .selection import misfit, select
+from .supervision import Supervision
 from .tables import Kind, Table, column_names, count_rows, documents, kind_of
-
-if TYPE_CHECKING:
-    from ..task_column import TaskColumn
 
 WIDEST = 2048  # dense columns that the head gets as they are
 HASHED_WORDS = 2**16
@@ -29,11 +27,10 @@ UNUSABLE = {
 class InputEncoder:
     """Applies `gate_features`, and encodes what it can use of the result. That may be nothing."""
 
-    task: "TaskColumn | None" = None  # which it never reads
-
     def __init__(self, gate_features: Any = None, seed: int = 0, pairwise: bool = False) -> None:
         self.gate_features, self.seed = gate_features, seed
         self.kind: Kind | None = "kernel" if pairwise else None
+        self.keys: tuple[KeyColumn, ...] = ()  # which it never reads
         self.transformer: Any = None
         self.chosen: list[int] | None = None
         self.code: TableCode | None = None
@@ -53,11 +50,12 @@ class InputEncoder:
         return vars(self) | {"report": list(self.report.items())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, report=GateReport(state["report"]))
+        keys = as_keys(state.pop("task", state.get("keys")))
+        vars(self).update(state, report=GateReport(state["report"]), keys=keys)
 
-    def choose(self, X: Any, task: "TaskColumn | None" = None) -> Self:
+    def choose(self, X: Any, keys: tuple[KeyColumn, ...] = ()) -> Self:
         """Settle what X is and what `gate_features` means, before anything costly is fitted."""
-        self.task = task
+        self.keys = keys
         if hasattr(self.gate_features, "transform"):
             self.transformer = clone(self.gate_features)
             return self
@@ -66,8 +64,10 @@ class InputEncoder:
             return self
         if self.kind == "table":
             self.chosen = select(self.gate_features, column_names(X) or Table(X).names)
-            if task is not None and task.position in self.chosen:
-                raise misfit(self.gate_features, "it has the task column, which never gates")
+            for key in keys:
+                if key.position in self.chosen:
+                    reason = f"it has the {key.role} column, which never gates"
+                    raise misfit(self.gate_features, reason)
         elif self.kind == "sparse":
             self.chosen = select(self.gate_features, list(range(X.shape[1])))
         elif np.size(self.gate_features) == 0:
@@ -76,15 +76,15 @@ class InputEncoder:
             raise misfit(self.gate_features, "it has no columns to choose from")
         return self
 
-    def fit_transform(self, X: Any, evidence: Evidence) -> np.ndarray:
+    def fit_transform(self, X: Any, supervision: Supervision) -> np.ndarray:
         """Follows `choose`. The result differs from `transform`'s where labels went into it."""
         if self.transformer is not None:
-            X = self.transformer.fit_transform(self._without_task(X), evidence.labels)
+            X = self.transformer.fit_transform(without(self.keys, X), supervision.labels)
             self.kind = kind_of(X)
         if self.kind == "table":
-            x = self._fit_table(Table(X), evidence)
+            x = self._fit_table(Table(X), supervision)
         else:
-            x = self._fit_whole(X, len(evidence.labels))
+            x = self._fit_whole(X, len(supervision.labels))
         if self.transformer is not None and not self.report.used:
             warnings.warn(
                 f"The gate can use nothing that gate_features gives:\n{self.report}", stacklevel=2
@@ -95,19 +95,17 @@ class InputEncoder:
         if self.code is None and self.projection is None:
             return np.empty((count_rows(X), 0))
         if self.transformer is not None:
-            X = self.transformer.transform(self._without_task(X))
+            X = self.transformer.transform(without(self.keys, X))
         matrix = self._as_sparse(X) if self.code is None else self.code.apply(Table(X))
         return matrix if self.projection is None else self.projection.apply(matrix)
 
-    def _without_task(self, X: Any) -> Any:
-        return X if self.task is None else self.task.drop(X)
-
-    def _fit_table(self, table: Table, evidence: Evidence) -> np.ndarray:
-        hidden = [self.task.position] if self.task and self.transformer is None else []
+    def _fit_table(self, table: Table, supervision: Supervision) -> np.ndarray:
+        keys = self.keys if self.transformer is None else ()
+        hidden = {key.position: f"{LEFT_OUT}it names the {key.role}" for key in keys}
         positions = [position for position in range(len(table.names)) if position not in hidden]
         positions = positions if self.chosen is None else self.chosen
-        code, x, fates = learn_table(table, positions, self.gate_features is not None, evidence)
-        fates |= dict.fromkeys(hidden, NAMES_TASK)
+        code, x, fates = learn_table(table, positions, self.gate_features is not None, supervision)
+        fates |= hidden
         for position in self.chosen or ():
             if fates[position].startswith(LEFT_OUT):
                 warnings.warn(

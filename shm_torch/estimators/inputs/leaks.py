@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from .evidence import Evidence, has_classes, indicators, is_continuous
+from .supervision import Supervision, has_classes, indicators, is_continuous
 
 SAMPLE_ROWS = 2000  # are enough to tell a strong effect from chance
 MIN_ROWS = 30  # fewer show a pattern by chance too often
@@ -53,25 +53,25 @@ class Candidates:
     categorical: np.ndarray  # (m,) bool
 
 
-def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
+def find_leaks(columns: Candidates, supervision: Supervision) -> dict[int, str]:
     """The reason for leaving out a column, by its position in X."""
-    if len(evidence.distinct) < MIN_ROWS or not columns.names:
+    if len(supervision.distinct) < MIN_ROWS or not columns.names:
         return {}
-    rows = _balanced_sample(evidence)
-    targets, bins = evidence.targets(rows), _bins(columns.values[rows], columns.categorical)
+    rows = _balanced_sample(supervision)
+    targets, bins = supervision.targets(rows), _bins(columns.values[rows], columns.categorical)
     explained = _explained(bins, targets)
-    distinct = columns.values[evidence.distinct]
+    distinct = columns.values[supervision.distinct]
     ordered = follow_the_rows(distinct) & ~columns.categorical
     counters = _are_shuffled_counters(distinct) & ~columns.categorical
 
     # A trend in numbers is common, and goes on in new rows. Only sorting by them does not.
-    y = evidence.labels[evidence.distinct].reshape(len(distinct), -1)
+    y = supervision.labels[supervision.distinct].reshape(len(distinct), -1)
     may_be_sorted = not is_continuous(y) or bool(_one_way(*_steps(y)).any())
 
     reasons = {}
     for j in np.flatnonzero(ordered | counters | (explained.max(1) >= PREDICTS)):
         name, position, strength = columns.names[j], columns.positions[j], explained[j].max()
-        read = None if evidence.is_read is None else evidence.is_read(position)
+        read = None if supervision.is_read is None else supervision.is_read(position)
         if ordered[j] and _is_stamp(distinct[:, j], read, may_be_sorted and strength >= PREDICTS):
             reasons[position] = "it follows the rows' order, as an ID or a timestamp does"
             if read:
@@ -79,7 +79,7 @@ def find_leaks(columns: Candidates, evidence: Evidence) -> dict[int, str]:
         elif counters[j] and not read:
             reasons[position] = "it looks like an ID"
         elif not read and strength >= (DECIDES if read is None else PREDICTS):
-            added = _added(bins[:, j], targets, explained[j].argmax(), evidence.scores[rows])
+            added = _added(bins[:, j], targets, explained[j].argmax(), supervision.scores[rows])
             if read is None and added >= DECIDES:
                 warnings.warn(POSSIBLE_LEAK.format(name), stacklevel=2)
             elif read is False and added >= ADDS:
@@ -143,9 +143,9 @@ def _are_shuffled_counters(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _balanced_sample(evidence: Evidence) -> np.ndarray:
+def _balanced_sample(supervision: Supervision) -> np.ndarray:
     """Evenly spaced rows of each class, so that a column that gives away a rare one stands out."""
-    rows, labels = evidence.distinct, evidence.labels[evidence.distinct]
+    rows, labels = supervision.distinct, supervision.labels[supervision.distinct]
     if not has_classes(labels):
         return rows[:: -(-len(rows) // SAMPLE_ROWS)]
     classes, counts = np.unique(labels, return_counts=True)

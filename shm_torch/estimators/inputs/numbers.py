@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 
-from .spellings import MISSING, PLACEHOLDERS, Reading, read_dates, read_numbers
+from ...gaps import fill_gaps, learn_fill
+from .spellings import MISSING, PLACEHOLDERS, Parsed, read_dates, read_numbers
 from .tables import Column
 
 MIN_ROWS = 5  # a gap or a category that is rarer tells the gate nothing
 FEW_VALUES = 16  # so few can have a column each
 READABLE = 0.8  # the share of a text column that must be numbers, or dates, for it to be so
-MEDIAN_ROWS = 1000  # are enough for a rough median
 HUGE = 1e50  # the head refuses larger numbers, which in data only ever stand for a gap
 FAR = 100  # times a column's range, beyond it: the head has long dropped its gates there
 TRIAL_TEXTS = 50  # are read first, which spares reading all of a column of words
@@ -23,7 +24,7 @@ class Spelling:
     """What a column held at the fit, and so how to read it if it arrives as text."""
 
     dates: bool = False
-    style: str | None = None  # of `Reading`, if it was text
+    style: str | None = None  # of `Parsed`, if it was text
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Numbers:
     values: np.ndarray
     spelling: Spelling
     unreadable: int = 0  # rows that hold something else, and count as missing
-    doubt: str | None = None
+    ambiguous: str | None = None
 
     def describe(self) -> str:
         words = "dates" if self.spelling.dates else "numbers"
@@ -44,12 +45,12 @@ class Numbers:
         return words
 
     def warn_if_ambiguous(self, name: object) -> None:
-        if self.doubt is None:
+        if self.ambiguous is None:
             return
         style = self.spelling.style
         taken = f"with the {style}" if self.spelling.dates else f"with {style!r} as decimal mark"
         warnings.warn(
-            f"Column {name!r} is ambiguous: the gate reads {self.doubt!r} {taken}. Convert the "
+            f"Column {name!r} is ambiguous: the gate reads {self.ambiguous!r} {taken}. Convert the "
             f"column to {'dates' if self.spelling.dates else 'numbers'}, or leave it out of "
             "gate_features.",
             stacklevel=2,
@@ -94,14 +95,14 @@ def _known(values: np.ndarray) -> np.ndarray:
     return np.abs(values) < HUGE
 
 
-def _from_reading(column: Column, reading: Reading, dates: bool) -> Numbers:
+def _from_reading(column: Column, reading: Parsed, dates: bool) -> Numbers:
     texts, rows = column.texts
     unreadable = np.isnan(reading.values) & np.array([text != MISSING for text in texts])
     spelling = Spelling(dates, reading.style)
-    return Numbers(reading.values[rows], spelling, int(unreadable[rows].sum()), reading.doubt)
+    return Numbers(reading.values[rows], spelling, int(unreadable[rows].sum()), reading.ambiguous)
 
 
-def _are_codes(column: Column, reading: Reading) -> bool:
+def _are_codes(column: Column, reading: Parsed) -> bool:
     """Whether digits name things, as in a postcode, and do not measure them."""
     texts = column.texts[0]
     if column.dtype == "category":
@@ -125,17 +126,14 @@ class Ranges:
         low = values.min(0, where=known, initial=np.inf)
         high = values.max(0, where=known, initial=-np.inf)
         low, high = low - FAR * (high - low), high + FAR * (high - low)
-        if known.all():  # then only a new row can need the median, and a rough one will do
-            fill = np.median(values[:: 1 + len(values) // MEDIAN_ROWS], axis=0)
-            return cls(low, high, fill, np.arange(0))
-        values = np.where(known, values, np.nan)
-        flagged = np.flatnonzero((~known).sum(0) >= MIN_ROWS)
-        return cls(low, high, np.nanmedian(values, 0), flagged)
+        medians, flagged = learn_fill(torch.from_numpy(np.where(known, values, np.nan)))
+        return cls(low, high, medians.numpy(), flagged.numpy())
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         known = _known(values)
-        filled = np.where(known, values, self.fill).clip(self.low, self.high)
-        return np.hstack([filled, ~known[:, self.flagged]]) if len(self.flagged) else filled
+        within = np.where(known, values.clip(self.low, self.high), np.nan)
+        parts = within, self.fill.copy(), self.flagged.copy()  # a saved array may be read-only
+        return fill_gaps(*map(torch.from_numpy, parts)).numpy()
 
 
 def why_useless(values: np.ndarray) -> dict[int, str]:

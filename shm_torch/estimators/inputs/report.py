@@ -3,7 +3,6 @@
 from typing import Any
 
 LEFT_OUT = "left out: "
-NAMES_TASK = LEFT_OUT + "it names the task"
 MOST_LINES = 200  # printed; the rest is counted
 MOST_NAMES = 12  # in a sentence
 

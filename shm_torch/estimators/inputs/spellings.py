@@ -37,10 +37,12 @@ _DECIMAL = re.compile(r"(-?)0*(\d+)(?:\.(\d*))?")
 
 
 @dataclass(frozen=True)
-class Reading:
+class Parsed:
     values: np.ndarray  # NaN where a text could not be read
     style: str  # the decimal mark, or the order of day and month
-    doubt: str | None  # a text that the other style reads differently, if no text rules that out
+    ambiguous: (
+        str | None
+    )  # a text that the other style reads differently, if no text rules that out
 
 
 def tidy(text: str) -> str:
@@ -61,7 +63,7 @@ def category_key(text: str) -> str:
     return f"{sign}{whole}.{part}".rstrip("0").removesuffix(".")
 
 
-def read_numbers(texts: Sequence[str], style: str | None = None) -> Reading:
+def read_numbers(texts: Sequence[str], style: str | None = None) -> Parsed:
     """Tidy texts as numbers. `style` is the decimal mark to take unless they contradict it."""
     amounts = [_AMOUNT.fullmatch(_unbracketed(_TRUTHS.get(text, text))) for text in texts]
     units = Counter(amount["unit"] for amount in amounts if amount and amount["unit"])
@@ -71,7 +73,7 @@ def read_numbers(texts: Sequence[str], style: str | None = None) -> Reading:
     return _choose(texts, (".", ","), style, lambda mark: [_number(a, mark) for a in amounts])
 
 
-def read_dates(texts: Sequence[str], style: str | None = None) -> Reading:
+def read_dates(texts: Sequence[str], style: str | None = None) -> Parsed:
     """Tidy texts as milliseconds since 1970. A time without an offset counts as UTC."""
     styles = ("day first", "month first")
     return _choose(texts, styles, style, lambda order: [_instant(text, order) for text in texts])
@@ -82,7 +84,7 @@ def _choose(
     styles: tuple[str, str],
     preferred: str | None,
     read: Callable[[str], list[float]],
-) -> Reading:
+) -> Parsed:
     """The style that reads most texts. The other one fills in where it alone can."""
     first, second = styles[::-1] if preferred == styles[1] else styles
     values, others = np.array(read(first)), np.array(read(second))
@@ -90,8 +92,8 @@ def _choose(
     if lead < 0:
         first, values, others = second, others, values
     differing = np.flatnonzero(np.abs(values - others) > 0)
-    doubt = texts[differing[0]] if lead == 0 and len(differing) and preferred is None else None
-    return Reading(np.where(np.isnan(values), others, values), first, doubt)
+    ambiguous = texts[differing[0]] if lead == 0 and len(differing) and preferred is None else None
+    return Parsed(np.where(np.isnan(values), others, values), first, ambiguous)
 
 
 def _unbracketed(text: str) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import _safe_indexing  # public and documented, despite its name
 
+from ...estimator_outputs import is_gap
 from .spellings import MISSING, tidy
 
 Kind = Literal["table", "sparse", "documents", "kernel", "other"]
@@ -101,11 +102,6 @@ def kind_of(X: Any) -> Kind:
     return "other" if any(_is_container(cell) for cell in cells) else "table"
 
 
-def is_gap(value: Any) -> bool:
-    """None, NaN, NaT or pandas' NA."""
-    return not isinstance(value, str | bytes) and str(value) in ("None", "nan", "<NA>", "NaT")
-
-
 def documents(X: Any) -> list[str | bytes]:
     return [cell if isinstance(cell, str | bytes) else MISSING for cell in _as_array(X).ravel()]
 
@@ -134,6 +130,22 @@ def take_columns(X: Any, positions: Any) -> Any:
     if is_frame(X):
         return nw.from_native(X)[:, positions].to_native()
     return (X.tocsr() if sparse.issparse(X) else np.asarray(X))[:, positions]
+
+
+def with_empty_columns(X: Any, names: list[Any], order: list[Any]) -> Any:
+    """A frame with these further columns, which hold only gaps, and all its columns in `order`."""
+    if _is_pandas(X):
+        return X.reindex(columns=order)
+    empty = [nw.lit(None, nw.Float64()).alias(name) for name in names]
+    return nw.from_native(X).with_columns(empty).select(order).to_native()
+
+
+def is_flat_row(X: Any, width: int | None) -> bool:
+    """Whether X is one row of a table of this width, without the dimension of the rows."""
+    flat = isinstance(X, list | tuple) or getattr(X, "ndim", len(getattr(X, "shape", ()))) == 1
+    if not flat or sparse.issparse(X) or len(X) != width or width == 1:
+        return False
+    return not any(map(_is_container, X))
 
 
 def cells(X: Any, position: int) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -23,12 +24,24 @@ def strata_of(y: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Supervision:
     labels: np.ndarray  # class indices (N,), 0/1 for each label (N, K), or floats to regress
-    scores: np.ndarray  # the held-out outputs, as the head gets them: (N, Z) or (N, Z, K)
+    outputs: np.ndarray  # held out, and as the head gets them: (N, Z) or (N, Z, K)
     folds: np.ndarray  # (N,): rows that belong together share one of a few numbers
     originals: np.ndarray | None  # (N,): the same number for copies of a row, if there are any
     is_read: Callable[[int], bool] | None  # by a base model, given a column's position, if known
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The outputs without gaps. Of each model's quantiles, the middle one."""
+        scores, regression = self.outputs, is_continuous(self.labels)
+        if regression and scores.ndim == 3 and self.labels.ndim == 1:
+            scores = scores[..., scores.shape[2] // 2]
+        if not np.isnan(scores).any():
+            return scores
+        # Regressors share a scale, so the others stand in. A classifier's scale is its own.
+        stand_in = np.ma.masked_invalid(scores).mean(int(regression), keepdims=True).filled(0)
+        return np.where(np.isnan(scores), stand_in, scores)
 
     @property
     def distinct(self) -> np.ndarray:
