@@ -18,14 +18,16 @@ import pytest
 import shm_torch
 
 HERE = Path(__file__).resolve().parent
-FORMATS = {"653863b": 1, "460279e": 2}  # each release, and the format that it saved
+FORMATS = {"653863b": 1, "460279e": 2, "d0629b5": 3}  # each release, and the format that it saved
 PUBLIC = {  # in the last release
     "ConvergenceWarning",
     "Explanation",
     "SHMClassifier",
     "SHMEnsemble",
     "SHMHead",
+    "SHMRegressionHead",
     "SHMStackingClassifier",
+    "SHMStackingRegressor",
     "Solution",
     "Status",
     "SupportingHyperplaneLayer",
@@ -56,6 +58,12 @@ OUTGROWN = {
         "test_released_programs.py": "needs the repository's history",
         "test_many_classes_and_rows_in_blocks": "patches the private BLOCK_ENTRIES",
         "test_a_refused_state_leaves_the_fit_whole": "expects to save format 2",
+    },
+    "d0629b5": {
+        "test_docs.py and not test_the_code_runs": "holds the release's docs to its own files",
+        "test_released_programs.py": "needs the repository's history",
+        "test_a_refused_state_leaves_the_fit_whole": "expects to save format 3",
+        "test_the_report_has_a_line_for_every_column": "expects a lone gap to get no flag",
     },
 }
 
