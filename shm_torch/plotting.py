@@ -1,5 +1,6 @@
 """Pictures of a fitted head. They need matplotlib: install the `plot` extra."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,19 @@ except ImportError as error:
         "shm_torch.plotting needs matplotlib. Run `pip install matplotlib`."
     ) from error
 
-__all__ = ["plot_supporting_hyperplanes", "plot_trust_map"]
+__all__ = ["plot_supporting_hyperplanes", "plot_trust_map", "plot_weights_over_time"]
 
 
 def _array(values: Any) -> np.ndarray:
     if isinstance(values, torch.Tensor):
         return values.detach().cpu().double().numpy()
     return np.asarray(values, dtype=float)
+
+
+def _palette(count: int) -> np.ndarray:
+    if count > 10:
+        return plt.get_cmap("turbo")(np.linspace(0, 1, count))
+    return plt.get_cmap("tab10")(np.arange(count))
 
 
 def plot_supporting_hyperplanes(
@@ -92,9 +99,7 @@ def plot_trust_map(explanation: Explanation, coordinates: Any, ax: Axes | None =
             f"for weights of shape {weights.shape}. Pick two columns, or project x."
         )
     trusted, count = _trust(weights, _array(explanation.contributions)).argmax(1), weights.shape[-1]
-    palette = plt.get_cmap("tab10")(np.arange(count))
-    if count > 10:
-        palette = plt.get_cmap("turbo")(np.linspace(0, 1, count))
+    palette = _palette(count)
 
     span = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
     low, high = points.min(0) - 0.04 * span, points.max(0) + 0.04 * span
@@ -109,4 +114,40 @@ def plot_trust_map(explanation: Explanation, coordinates: Any, ax: Axes | None =
         across, up = points[trusted == index].T
         ax.scatter(across, up, color=palette[index], s=8, label=name)
     ax.legend(title="Most trusted", loc="upper left", bbox_to_anchor=(1.01, 1), markerscale=2)
+    return ax
+
+
+def plot_weights_over_time(
+    explanations: Explanation | Sequence[Explanation], time: Any, ax: Axes | None = None
+) -> Axes:
+    """A line for each base model: its mean weight over the rows of each time, and over any classes
+    or quantiles. A model that never has a weight is left out.
+
+    `explanations` come from any `explain` method, such as one for each period of a stream. `time`
+    holds numbers or dates: one for each explanation, or one for each of their rows.
+    """
+    parts = [explanations] if isinstance(explanations, Explanation) else list(explanations)
+    if not parts or any(list(part.names) != list(parts[0].names) for part in parts):
+        raise ValueError("Pass at least one explanation, and all of the same base models.")
+    names = parts[0].names
+    blocks = [_array(p.weights).reshape(len(p.weights), -1, len(names)).mean(1) for p in parts]
+    weights, times = (
+        np.concatenate(blocks),
+        np.asarray(time.cpu() if torch.is_tensor(time) else time),
+    )
+    if times.shape == (len(parts),):
+        times = times.repeat(list(map(len, blocks)))
+    if times.shape != (len(weights),):
+        raise ValueError(
+            f"time must have an entry for each of the {len(parts)} explanations, or for each of "
+            f"their {len(weights)} rows, but has shape {times.shape}."
+        )
+    moments, moment, counts = np.unique(times, return_inverse=True, return_counts=True)
+
+    ax = ax or plt.subplots()[1]
+    for name, own, colour in zip(names, weights.T, _palette(len(names)), strict=True):
+        if own.any():
+            ax.plot(moments, np.bincount(moment, own) / counts, ".-", color=colour, label=name)
+    ax.set(ylabel="weight")
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1))
     return ax

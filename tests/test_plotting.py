@@ -7,7 +7,7 @@ from helpers import close, make_data
 from matplotlib.figure import Figure
 
 from shm_torch import Explanation, SHMHead, SupportingHyperplaneLayer
-from shm_torch.plotting import plot_supporting_hyperplanes, plot_trust_map
+from shm_torch.plotting import plot_supporting_hyperplanes, plot_trust_map, plot_weights_over_time
 
 matplotlib.use("Agg")
 
@@ -41,6 +41,23 @@ def test_the_trust_map_does_not_favour_timid_logits(count, temperatures):
     first, second = plot_trust_map(explanation, x, Figure().subplots()).collections
     inside = [np.square(each.get_offsets().data).sum(1) < 1.4 for each in (first, second)]
     assert inside[0].sum() + (~inside[1]).sum() > 0.85 * 1500
+
+
+@pytest.mark.parametrize("classes", [(), (3,)])
+def test_weights_over_time_are_each_times_means(classes):
+    def explanation(*rows):
+        weights = torch.tensor(rows).view(len(rows), *[1] * len(classes), 3)
+        weights = weights.expand(len(rows), *classes, 3)
+        return Explanation(["a", "pruned", "b"], weights, weights, weights[..., 0])
+
+    late, early = explanation([1.0, 0, 0], [0.5, 0, 0.5]), explanation([0.0, 0, 1])
+    days = np.array(["2024-03-01", "2024-01-01"], dtype="datetime64[D]")
+    for time in (days, days[[0, 0, 1]]):
+        a, b = plot_weights_over_time([late, early], time, Figure().subplots()).lines
+        assert (a.get_label(), b.get_label(), list(a.get_xdata())) == ("a", "b", list(days[::-1]))
+        close(np.stack([a.get_ydata(), b.get_ydata()]), np.array([[0, 0.75], [1, 0.25]]))
+    with pytest.raises(ValueError, match="each of their 2 rows"):
+        plot_weights_over_time(late, [1, 2, 3])
 
 
 def test_wrong_shapes():
