@@ -70,8 +70,10 @@ class FittedModule(nn.Module):
         return chain(self.parameters(), self.buffers(), self.fitted.held().values())
 
     def _fit_tensors(self) -> dict[str, Tensor]:
-        """The stored fit, with the parameters' current values."""
-        return {**self.fitted.read(), **{name: getattr(self, name) for name in self._PARAMETERS}}
+        """The stored fit, with the parameters' current values. These are float64, even where an
+        ensemble trains them in float32 beside a device that has nothing wider."""
+        parameters = {name: getattr(self, name).double() for name in self._PARAMETERS}
+        return self.fitted.read() | parameters
 
     def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
         """Replace the fit with a copy of this one, wholly or not at all."""

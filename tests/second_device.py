@@ -85,6 +85,8 @@ def _dispatch(operator, args, kwargs):
     if in_parts is not NotImplemented:
         return in_parts
     _check_placement(operator, args, tensors)
+    if from_second and kwargs.get("dtype") == torch.float64 and not HAS_FLOAT64:
+        raise TypeError(f"{NAME} cannot convert to float64, even on the way to another device.")
 
     local_args, local_kwargs = tree_map_only(Remote, lambda t: t.local, (args, kwargs))
     if _is_second(target):

@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
-from itertools import chain
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import torch
@@ -12,28 +11,28 @@ from tqdm.auto import tqdm
 
 from ..errors import NotFittedError
 from ..explanation import Explanation
-from ..fitted import check_state, device_of
 from ..report import Report
-from ..saving import HEADER, read_header, write_header
 from ..tracing import in_graph
-from . import batch_norm, freezing, options, state
-from .devices import CPU, has_float64, seat_of_head
+from . import freezing, options
 from .early_exit.combiner import ExitCombiner
 from .early_exit.options import check_options, require_plan
 from .heads import Combiner
+from .holder import Holder, _remember_statistics
+from .holder import _load_header as _load_header  # pickles name it here
 from .inputs import cutting
 from .inputs.batches import labelled_batches, require_fixed_order
 from .inputs.forms import LABELS_KEY, Keys
-from .inputs.queries import Answer, Batching, Queries
+from .inputs.queries import Answer, Batching, Queries, find_form
 from .models import adapt
 from .models.pool import GATE, Pool
 from .rows import MAX_POSITIONS, Request
 from .schema import Schema
+from .stored import StoredOutputs, gather
 
 IGNORE_INDEX = -100  # as in `CrossEntropyLoss`
 
 
-class SHMEnsemble(nn.Module):
+class SHMEnsemble(Holder):
     """Stack torch modules, Hugging Face pipelines, fitted scikit-learn models and functions.
 
     Fit on rows that the base models did not train on. Otherwise the head learns to trust the
@@ -81,7 +80,7 @@ class SHMEnsemble(nn.Module):
         torch.Size([100, 3])
     """
 
-    head: options.Head
+    on_failure = "raise"
 
     def __init__(
         self,
@@ -113,18 +112,7 @@ class SHMEnsemble(nn.Module):
         check_options(early_exit, costs, self.names, self.head, gate_features)
         self.early_exit, self.costs = early_exit, costs and dict(costs)
         self.preprocess, self._other_preprocess = options.split_modules(preprocess or {})
-
-        self._schema = Schema()
-        self._unfrozen: set[str] = set()
-        self.base_models.requires_grad_(False)
-        self.preprocess.requires_grad_(False)
-        if isinstance(gate_features, nn.Module) and adapt(GATE, gate_features).pretrained:
-            gate_features.requires_grad_(False)
-        self._statistics: list[batch_norm.Statistics] = []
-        self._trained = self._learning()  # the paths of modules whose weights may have changed
-        self.train()
-        self.register_load_state_dict_pre_hook(_load_header)
-        self.register_load_state_dict_post_hook(_remember_statistics)
+        self._take_hold()
 
     @property
     def classes(self) -> list[Any]:
@@ -149,6 +137,7 @@ class SHMEnsemble(nn.Module):
         groups: Any = None,
         splits: Iterable[Any] | None = None,
         classes: Sequence[Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
         max_positions: int = MAX_POSITIONS,
         batch_size: int | None = None,
         verbose: bool = False,
@@ -165,12 +154,14 @@ class SHMEnsemble(nn.Module):
             classes: For "auto": the class of each column of the models' outputs. By default,
                 integer labels are column numbers, and other labels go by the models' names for
                 their columns, or else in sorted order.
+            outputs: What `outputs(x)` gave for the same x. The models in it run only on a few
+                rows, to check it.
             max_positions: With a label for each pixel or token, how many are sampled.
             batch_size: For whole data, here and in later predictions. By default 32 for Hugging
                 Face models, and otherwise up to 1,024, as the size of a row allows.
             verbose: Show progress bars.
         """
-        if groups is not None or splits is not None:
+        if any(each is not None for each in (groups, splits, outputs)):
             require_fixed_order(x)
         if max_positions < 1:
             raise ValueError(f"max_positions must be at least 1, but is {max_positions}.")
@@ -190,8 +181,12 @@ class SHMEnsemble(nn.Module):
             batches = replace(batches, items=bar)
         request = Request(self.ignore_index, groups, splits, classes, max_positions, verbose)
         asked = self._questions(batches.labels if classes is None else classes)
+        pool = self._pool(asked)
+        if outputs is not None:
+            timed = self.early_exit is not None and self.costs is None
+            request = replace(request, stored=StoredOutputs(outputs, pool, timed))
         with torch.no_grad(), freezing.evaluating(self):
-            schema = self._combiner(asked).fit(batches, request)
+            schema = self._combiner(pool).fit(batches, request)
         if batches.labels is not None:  # whole data, which were cut by the same rule as later ones
             schema = replace(schema, batch_size=batch_size and int(batch_size), largest_batch=0)
         self._schema = replace(schema, asked=asked)
@@ -209,7 +204,10 @@ class SHMEnsemble(nn.Module):
             )
         if entries:
             x = entries if x is None else {"x": x, **entries}
-        return self._function(self._fitted().forward, self._schema)(x)
+        # A model that is trained must get a gradient from every batch, as DDP expects.
+        trains = self.early_exit is not None and self.training and torch.is_grad_enabled()
+        combiner = self._fitted(every_model=trains and bool(self._learning()))
+        return self._function(combiner.forward, self._schema)(x)
 
     def predict_proba(
         self, x: Any, *, batch_size: int | None = None, verbose: bool = False
@@ -243,7 +241,21 @@ class SHMEnsemble(nn.Module):
             found = combiner.explain(batch)
             return found.weights, found.contributions, found.offset
 
-        return Explanation(list(self.names), *self._in_batches(parts, x, batch_size, verbose))
+        names = list(self._schema.names or self.names)
+        return Explanation(names, *self._in_batches(parts, x, batch_size, verbose))
+
+    def outputs(
+        self, x: Any, *, batch_size: int | None = None, verbose: bool = False
+    ) -> dict[str, Any]:
+        """Each model's outputs under its name, and those of `gate_features` under that name, for
+        `fit(x, labels, outputs=...)`. It needs no fit, and `torch.save` takes the result."""
+        schema, form = self._schema, self._schema.form
+        if not schema.kinds:
+            x, form = find_form(x, self._keys())
+        combiner = self._combiner(self._pool(self._questions(None) | schema.asked))
+        batches = Queries(form, self._keys()).cut(x, self._batching(batch_size, verbose))
+        with torch.no_grad(), freezing.evaluating(self):
+            return gather(combiner.pool, batches, combiner.target(schema.layout.multilabel))
 
     def report(self) -> Report:
         """How each model, their mean and the stack did on held-out rows, what gates the head, and
@@ -272,7 +284,7 @@ class SHMEnsemble(nn.Module):
         is not, so it refuses a support set that needs gradients.
         """
         batches = labelled_batches(x, labels, sample_weight, self._keys())
-        combiner = self._combiner(self._questions(batches.labels))
+        combiner = self._combiner(self._pool(self._questions(batches.labels)))
         solved = combiner.solve(batches, Request(self.ignore_index))
         return self._function(solved.forward, solved.schema)
 
@@ -281,63 +293,6 @@ class SHMEnsemble(nn.Module):
         combiner = self._fitted()
         batches = labelled_batches(x, labels, sample_weight, self._keys(), form=self._schema.form)
         return torch.stack([combiner.primal_loss(batch) for batch in batches.items]).sum()
-
-    def unfreeze(self, *names: str | int) -> Self:
-        """Let these base modules and their preprocessors, by name or position, train along with
-        the rest."""
-        for key in names:
-            name = self.names[key] if isinstance(key, int) else key
-            if name not in self.base_models:
-                raise ValueError(
-                    f"{name!r} is not among the torch modules {list(self.base_models)}."
-                )
-            for modules in (self.base_models, self.preprocess):
-                if name in modules:
-                    freezing.set_mode(modules[name].requires_grad_(True), self.training)
-            self._unfrozen.add(name)
-        _remember_statistics(self)
-        self._trained |= self._learning()
-        return self
-
-    def fit_state_dict(self) -> dict[str, Any]:
-        """`state_dict` without the weights of the modules that have always been frozen. It loads
-        into an ensemble that is built on the same pretrained models."""
-        left_out = sorted(self._parts().keys() - self._trained - self._learning())
-        prefixes = tuple(f"{path}." for path in left_out)
-        saved = self.state_dict()  # changed in place, to keep the modules' versions beside it
-        for key in [key for key in saved if key.startswith(prefixes)]:
-            del saved[key]
-        saved[HEADER] = self._header(left_out=left_out)
-        return saved
-
-    # What `nn.Module` lets a subclass override.
-
-    def train(self, mode: bool = True) -> Self:
-        self.training = mode
-        for module in self.children():
-            freezing.set_mode(module, mode)
-        self._keep_frozen()
-        return self
-
-    def requires_grad_(self, requires_grad: bool = True) -> Self:
-        self.head.requires_grad_(requires_grad)  # it remembers this for a later fit
-        self._trained |= self._learning()
-        return super().requires_grad_(requires_grad)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Every move comes through here. The head cannot follow to a device without float64."""
-        if has_float64(fn(torch.empty(0, dtype=torch.float32, device=CPU)).device):
-            return super()._apply(fn, recurse)
-        for module in self.children():
-            if module is not self.head:
-                module._apply(fn)
-        return self
-
-    def get_extra_state(self) -> Tensor:
-        return self._header()
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to do: `_load_header` reads the header."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_schema" not in state:  # format 1
@@ -365,47 +320,54 @@ class SHMEnsemble(nn.Module):
         return lambda x: queries.answer(lambda batch: (forward(batch),), x)[0]
 
     def _in_batches(self, function: Answer, x: Any, size: int | None, verbose: bool) -> Any:
-        schema, queries = self._schema, Queries(self._schema.form, self._keys())
+        queries = Queries(self._schema.form, self._keys())
         if in_graph():
             return queries.answer(function, x)
-        cutting.check_size(size)
-        pool = self._pool({})
-
-        def size_for(x: Any) -> int:
-            usual = max(cutting.usual_size(x, pool.most_rows()), schema.largest_batch)
-            return size or schema.batch_size or usual
 
         def evaluated(batch: Any) -> tuple[Tensor, ...]:
             with freezing.evaluating(self):
                 return function(batch)
 
-        batching = Batching(size, size_for, verbose, pool.pads_left())
+        batching = self._batching(size, verbose)
         return queries.answer_in_batches(evaluated, x, batching, freezing.takes_gradients(self))
 
-    def _fitted(self) -> Combiner:
-        if not self._schema.kinds:
+    def _batching(self, size: int | None, verbose: bool) -> Batching:
+        cutting.check_size(size)
+        schema, pool = self._schema, self._pool({})
+
+        def size_for(x: Any) -> int:
+            usual = max(cutting.usual_size(x, pool.most_rows()), schema.largest_batch)
+            return size or schema.batch_size or usual
+
+        return Batching(size, size_for, verbose, pool.pads_left())
+
+    def _fitted(self, every_model: bool = False) -> Combiner:
+        schema = self._schema
+        if not schema.kinds:
             raise NotFittedError(
                 "This ensemble is not fitted. Call fit() or load_state_dict() first."
             )
-        require_plan(self._schema.exits, self.early_exit)
+        require_plan(schema.exits, self.early_exit)
         weights: Any = self.head.W
-        return self._combiner(self._schema.asked, None if weights is None else weights.device)
+        pool = self._pool(schema.asked, schema.legacy)
+        seat = None if weights is None else weights.device
+        return self._combiner(
+            replace(pool, seat=seat, form=schema.form, unused=schema.unused), every_model
+        )
 
-    def _combiner(self, asked: dict[str, list[str]], seat: torch.device | None = None) -> Combiner:
+    def _combiner(self, pool: Pool, every_model: bool = False) -> Combiner:
         self._keep_frozen()
-        parts = self.head, self._pool(asked, seat), self._schema
-        if self.early_exit is not None:
+        parts = self.head, pool, self._schema
+        if self.early_exit is not None and not every_model:
             return ExitCombiner(*parts, self.early_exit, self.costs)
         return options.combiner_for(self.head)(*parts)
 
-    def _pool(self, asked: dict[str, list[str]], seat: torch.device | None = None) -> Pool:
+    def _pool(self, asked: dict[str, list[str]], legacy: bool = False) -> Pool:
         steps = {**dict(self.preprocess.items()), **self._other_preprocess}
         gate = self.gate_features
         return Pool(
             {
-                name: adapt(
-                    name, model, asked.get(name, ()), seat is not None and self._schema.legacy
-                )
+                name: adapt(name, model, asked.get(name, ()), legacy)
                 for name, model in self._models().items()
             },
             {name: adapt(name, step) for name, step in steps.items()},
@@ -414,81 +376,12 @@ class SHMEnsemble(nn.Module):
             self.class_columns,
             self._keys(),
             self._device(),
-            seat,
-            None if seat is None else self._schema.form,
+            allow_missing=getattr(self.head, "allow_missing", False),
+            skips=self.on_failure == "skip",
         )
 
-    def _models(self) -> dict[str, Any]:
-        models = {**dict(self.base_models.items()), **self._other_models}
-        return {name: models[name] for name in self.names}
-
     def _keys(self) -> Keys:
-        return Keys(self.label_key, self.task_key)
+        return Keys(self.label_key, self.task_key, self.time_key)
 
     def _questions(self, labels: Any) -> dict[str, list[str]]:
         return options.find_questions(self._models(), self.class_columns, labels)
-
-    def _device(self) -> torch.device | None:
-        """Where the base modules are, or where `.to()` or a fit has put the rest. None if nothing
-        has left the CPU and there are no such modules: the data then decide."""
-        if torch.compiler.is_compiling():
-            return None
-        for parameter in self.base_models.parameters():
-            if not parameter.is_meta:
-                return parameter.device
-        devices = chain([device_of(self.head)], (held.device for held in self.parameters()))
-        return next((device for device in devices if device.type not in ("cpu", "meta")), None)
-
-    def _parts(self) -> dict[str, nn.Module]:
-        """The modules other than the head, by their paths."""
-        parts = {f"base_models.{name}": module for name, module in self.base_models.items()}
-        parts.update({f"preprocess.{name}": module for name, module in self.preprocess.items()})
-        if isinstance(self.gate_features, nn.Module):
-            parts[GATE] = self.gate_features
-        return parts
-
-    def _learning(self) -> set[str]:
-        return {path for path, module in self._parts().items() if freezing.takes_gradients(module)}
-
-    def _frozen(self) -> list[nn.Module]:
-        named = chain(self.base_models.items(), self.preprocess.items())
-        return [module for name, module in named if name not in self._unfrozen]
-
-    def _keep_frozen(self) -> None:
-        freezing.keep_frozen(self._frozen())
-        batch_norm.restore(self._statistics)
-
-    def _saved_options(self) -> dict[str, Any]:
-        features = self.gate_features
-        return {
-            "names": self.names,
-            "head": options.combiner_for(self.head).NAME,
-            "gate_features": "<callable>" if callable(features) else features,
-            "preprocess": sorted([*self.preprocess, *self._other_preprocess]),
-            "task_key": self.task_key,
-        }
-
-    def _header(self, **more: Any) -> Tensor:
-        trained = sorted(self._trained | self._learning())
-        return write_header(self._saved_options(), **asdict(self._schema), trained=trained, **more)
-
-
-def _remember_statistics(ensemble: SHMEnsemble, *_: Any) -> None:
-    ensemble._statistics = batch_norm.remember(ensemble._frozen())
-
-
-def _load_header(ensemble: SHMEnsemble, saved: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-    """Check all of a state before anything is loaded, so that a refused one changes nothing."""
-    header = state.own_header(saved, prefix, ensemble._saved_options())
-    replaces_fit = check_state(ensemble.head, saved, prefix + "head.")
-    for path, module in ensemble._parts().items():
-        if path in header.get("left_out", ()):  # it keeps its own weights
-            saved.update(module.state_dict(prefix=f"{prefix}{path}.") | saved)
-        state.check_module(module, saved, f"{prefix}{path}.")
-    if not replaces_fit:  # such as a load of base weights alone
-        return
-    ensemble._schema = Schema.from_json(header or read_header(None, {}))
-    ensemble._trained |= set(header.get("trained", ()))
-    device = ensemble._device()
-    if device is not None and not rest[0].get("assign_to_params_buffers", False):
-        ensemble.head.to(seat_of_head(device))

@@ -14,9 +14,11 @@ from .inputs.batches import LabelledBatch, to_array
 from .inputs.forms import Keys
 from .layout import Layout, is_ignored
 from .models.adapter import Target
+from .models.failures import SKIPPED, tell_of
 from .models.pool import Pass, Pool
 from .sampling import Columns, Sample, take
 from .schema import Schema
+from .stored import StoredOutputs
 
 MAX_POSITIONS = 20_000  # ample for the head's few hundred weights, and a fit of seconds
 
@@ -48,6 +50,7 @@ class Request:
     max_positions: int = MAX_POSITIONS
     verbose: bool = False
     keeps_schema: bool = False  # the rows are for a fit that exists
+    stored: StoredOutputs | None = None
 
 
 @dataclass(frozen=True)
@@ -69,21 +72,36 @@ def collect(
     reader: Reader, batches: Iterable[LabelledBatch], request: Request, seed: int = 0
 ) -> CollectedRows:
     """Run the models, and keep the rows that have a label. Gives the reader a new schema."""
-    total, pool, times = 0, reader.pool, []
+    total, pool, stored, times = 0, reader.pool, request.stored, []
     if reader.target(False) == "values":  # any number may be a target
         request = replace(request, ignore_index=None)
     for batch in batches:
         seconds: dict[str, float] = {}
         is_table = batch.labels.ndim == 2 and batch.labels.shape[1] > 1
-        done = pool.run(batch.x, reader.target(is_table), seconds=seconds)
+        count, target = len(batch.labels), reader.target(is_table)
+        row = np.arange(total, total + count) if batch.rows is None else batch.rows
+        if stored is None:
+            done = pool.run(batch.x, target, seconds=seconds)
+        else:
+            done = stored.run(pool, batch, row, target)
+        if request.keeps_schema:
+            tell_of(done.failures, SKIPPED, bool(done.outputs))
+        else:
+            tell_of(done.failures, "it is left out of the fit", bool(done.outputs))
+            pool = replace(pool, unused=[*pool.unused, *done.failures])
         batch = tokens.without_padding(batch, done, pool.pads_left())
         if not total:
             if not request.keeps_schema:
                 reader.schema = reader.plan(batch, done, request)
+            if stored is not None:
+                reader.schema = replace(reader.schema, gate=stored.pooled(reader.schema.gate))
             layout = reader.schema.layout
             sample = Sample(request.max_positions if layout.position_dims else None, seed)
         labels = layout.labels_last(to_array(batch.labels))
-        columns = _columns(batch, done, labels, layout, total, pool.keys)
+        columns = _columns(batch, done, labels, layout, row, pool.keys)
+        if request.keeps_schema:
+            silent = np.full(columns["row"].shape, None)
+            columns |= {("output", name): silent for name in done.failures}
         columns |= reader.gate_to_keep(done, list(columns["row"].shape))
         labelled = np.nonzero(_has_label(labels, layout, request.ignore_index))
         drawn = sample.draw(len(labelled[0]))
@@ -95,18 +113,20 @@ def collect(
 
     if not total or not len((columns := sample.join())["labels"]):
         raise ValueError("There are no rows to fit on, or none with a label but ignore_index.")
+    if stored is not None:
+        stored.require_rows(total)
     if batch.rows is not None:  # back in the caller's order, which the folds follow
         in_turn = np.argsort(columns["row"], kind="stable")
         columns = {key: take(column, in_turn) for key, column in columns.items()}
     reader.schema = replace(reader.schema, largest_batch=max(rows for rows, _ in times))
     return CollectedRows(
         {key: column for key, column in columns.items() if isinstance(key, int)},
-        {name: columns["output", name] for name in done.outputs},
+        {name: columns["output", name] for name in pool.in_use()},
         columns["labels"],
         columns.get("weight"),
         *_folds(columns, request, layout, total),
         columns.get("tasks"),
-        _for_a_sample(times),
+        _for_a_sample(times if stored is None else stored.times),
         done.device,
     )
 
@@ -116,7 +136,7 @@ def _for_a_sample(times: list[tuple[int, dict[str, float]]]) -> dict[str, float]
     if sum(rows for rows, _ in times[1:]) >= times[0][0]:
         times = times[1:]
     total = sum(rows for rows, _ in times)
-    return {name: sum(seconds[name] for _, seconds in times) / total for name in times[0][1]}
+    return {name: sum(each.get(name, 0) for _, each in times) / total for name in times[0][1]}
 
 
 def _folds(columns: Columns, request: Request, layout: Layout, total: int) -> tuple[Any, Any]:
@@ -134,7 +154,12 @@ def _folds(columns: Columns, request: Request, layout: Layout, total: int) -> tu
 
 
 def _columns(
-    batch: LabelledBatch, done: Pass, labels: np.ndarray, layout: Layout, start: int, keys: Keys
+    batch: LabelledBatch,
+    done: Pass,
+    labels: np.ndarray,
+    layout: Layout,
+    row: np.ndarray,
+    keys: Keys,
 ) -> Columns:
     """A batch's labels, outputs, weights, groups and tasks, each of shape (N, positions..., *)."""
     leading = list(labels.shape[: layout.position_dims + 1])
@@ -154,7 +179,6 @@ def _columns(
         is_tensor = isinstance(values, Tensor)
         return values.expand(leading) if is_tensor else np.broadcast_to(values, leading)
 
-    row = np.arange(start, start + len(labels)) if batch.rows is None else batch.rows
     columns: Columns = {"labels": labels, "row": spread("row", row)}
     columns |= {("output", name): output for name, output in outputs.items()}
     if batch.weight is not None:

@@ -42,7 +42,7 @@ class Sample:
     def join(self) -> Columns:
         """The columns that every batch had."""
         keys = [key for key in self._parts[0] if all(key in part for part in self._parts)]
-        joined = {key: _concatenate([part[key] for part in self._parts]) for key in keys}
+        joined = {key: concatenate([part[key] for part in self._parts]) for key in keys}
         self._parts = [joined]
         return joined
 
@@ -55,7 +55,14 @@ def take(column: Any, index: Any) -> Any:
     return column[index]
 
 
-def _concatenate(parts: list[Any]) -> Any:
+def concatenate(parts: list[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
-    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
+    like = next((part for part in parts if isinstance(part, Tensor)), None)
+    if like is None:
+        return np.concatenate(parts)
+    # Among a model's tensors, an array is a batch for which it gave only None.
+    gap = torch.full(like.shape[1:], torch.nan, device=like.device)
+    return torch.cat(
+        [p if isinstance(p, Tensor) else gap.expand(len(p), *gap.shape) for p in parts]
+    )

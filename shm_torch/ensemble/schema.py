@@ -15,6 +15,8 @@ class Schema:
 
     classes: list[Any] = field(default_factory=list)  # empty before a fit, and for regression
     kinds: list[Any] = field(default_factory=list)  # of each model's output; empty before a fit
+    names: list[str] = field(default_factory=list)  # of the fit's models; empty before format 4
+    unused: list[str] = field(default_factory=list)  # those that are dropped, or failed in the fit
     form: Form = field(default_factory=Form)
     gate: GatePlan = field(default_factory=GatePlan)
     layout: Layout = field(default_factory=Layout)

@@ -101,7 +101,8 @@ def test_a_subset_of_many_columns_survives_saving(head):
     ensemble = build(class_columns={"net": {0: 985, 1: 207, 2: 281}}).fit(wide, labels)
     assert (ensemble.predict(wide) == x.argmax(1)).double().mean() > 0.85
     fresh = build()
-    fresh.load_state_dict(through_safetensors(ensemble.state_dict()))
+    with pytest.warns(UserWarning, match="class_columns.*lacks"):
+        fresh.load_state_dict(through_safetensors(ensemble.state_dict()))
     for twin in (fresh, pickle.loads(pickle.dumps(ensemble))):
         close(twin(wide), ensemble(wide), 0)
 

@@ -8,7 +8,7 @@ import second_device
 import torch
 from ensemble.pools import HEADS, Text, head_of, normal, points, sentences
 from helpers import close, network
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
 
 from shm_torch import SHMEnsemble
@@ -104,3 +104,18 @@ def test_the_head_stays_on_the_cpu_if_the_device_has_no_float64(device, head, mo
     assert ensemble.predict(frame).tolist() == on_cpu.predict(x).tolist()
     nn.functional.cross_entropy(found, labels.to(device)).backward()
     assert ensemble.base_models["net"][0].weight.grad.abs().sum() > 0
+    assert nn.utils.clip_grad_norm_(ensemble.parameters(), 1e-3) > 1e-3
+    close(
+        sum(p.grad.cpu().square().sum() for p in ensemble.parameters() if p.grad is not None), 1e-6
+    )
+
+
+def test_no_gradient_goes_to_float64_on_a_device_without_it(device, monkeypatch):
+    if device.type != second_device.NAME:
+        pytest.skip("needs the stand-in device")
+    x, _ = points()
+    models = {"net": network("cpu", 3, 1, dtype=torch.float32), "ridge": Ridge().fit(x, x[:, 0])}
+    ensemble = SHMEnsemble(models, "regression").fit(x.float(), x.sum(1))
+    monkeypatch.setattr(second_device, "HAS_FLOAT64", False)
+    ensemble.to(device)(x.float()).square().mean().backward()
+    assert ensemble.head.W.grad.abs().sum() > 0

@@ -1,5 +1,6 @@
 """Say which of each model's columns stand for each class."""
 
+import sys
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..inputs.batches import to_array
+from ..models import Adapter, Estimator
 from ..models.named_outputs import fold, is_named
 from ..models.pool import Pool
 from ..schema import Schema
@@ -24,8 +26,8 @@ BY_NAME, BY_POSITION, AS_GIVEN = "by name", "by position", "as given"
 def find_offers(pool: Pool, outputs: dict[str, Any], labels: np.ndarray) -> list[Offer]:
     """`labels` is (N,) for rival classes, whose single column then counts as two."""
     offers, is_text = [], isinstance(labels.flat[0], str)
-    for name, model in pool.models.items():
-        output, count = outputs[name], None
+    for name, output in outputs.items():
+        model, count = pool.models[name], None
         if isinstance(output, Tensor) or (labels.ndim > 1 and not is_named(output)):
             count = max(output.shape[1], 2 if labels.ndim == 1 else 1)
         names = own_names(model, output) if isinstance(output, Tensor) or count is None else []
@@ -71,6 +73,18 @@ def order_columns(
         matches[offer.name], notes[offer.name] = how, _note(offer, order, classes)
     in_turn = [notes[offer.name] for offer in offers if notes.get(offer.name)]
     return replace(schema, orders=orders, matches=matches, notes=in_turn)
+
+
+def is_as_fitted(model: Adapter, chosen: Mapping[Any, list[Any]], schema: Schema) -> bool:
+    """Whether an entry of class_columns picks the columns that the fit reads."""
+    names = model.class_names() or schema.asked.get(model.name, [])
+    count = None if isinstance(model, Estimator) else len(names) or sys.maxsize
+    offer, none = Offer(model.name, count, names, chosen), np.empty(0, int)
+    try:
+        order = _as_chosen(offer, chosen, schema.classes, none)
+    except ValueError:
+        return False
+    return order == schema.orders.get(model.name, _in_place(len(schema.classes)))
 
 
 def _needs_names(offer: Offer, classes: list[Any]) -> bool:

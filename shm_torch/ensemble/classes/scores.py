@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from ...head import infer_kind
 from ..models import Adapter
-from ..models.named_outputs import as_table, is_named
+from ..models.named_outputs import as_table, is_named, is_silent
 from ..models.pool import Pool
 from ..schema import Schema
 
@@ -25,33 +25,43 @@ def settle(pool: Pool, outputs: dict[str, Any], labels: Tensor, schema: Schema) 
     kinds = []
     for name, model in pool.models.items():
         kind = pool.output_kinds.get(name) or model.kind()
-        if is_named(outputs[name]):
+        if name not in outputs:
+            kind = kind or "logit"
+        elif is_named(outputs[name]):
             kind = "probability"
         elif kind is None and widths[name] == 1 < columns and labels.ndim == 1:
             targets = None if name in schema.orders else labels == 1
-            kind = infer_kind(outputs[name][:, 0], targets)  # it takes that to make a second column
+            kind = _infer_kind(
+                outputs[name][:, 0], targets
+            )  # it takes that to make a second column
         elif kind is None and name in schema.orders:  # and to merge columns
-            kind = infer_kind(outputs[name].detach())
+            kind = _infer_kind(outputs[name].detach(), None)
         kinds.append(kind)
     return replace(schema, columns=columns, kinds=kinds)
 
 
-def stack(pool: Pool, outputs: dict[str, Any], schema: Schema, like: Tensor) -> Tensor:
-    """(rows, models, columns), or (rows, models) if there is one column, for any of the models.
-    `like` tells the device, and the dtype if no output does."""
+def stack(
+    pool: Pool, outputs: dict[str, Any], schema: Schema, like: Tensor, names: list[str]
+) -> Tensor:
+    """(rows, names, columns), or (rows, names) if there is one column. A model without an output
+    gets NaN. `like` tells the device, and the dtype if no output does."""
     dtype = torch.float32
     for tensor in [out for out in outputs.values() if isinstance(out, Tensor)] or [like]:
         is_wide = tensor.dtype in _WIDE_INTEGERS and not (schema.legacy or schema.classes)
         dtype = torch.promote_types(dtype, torch.float64 if is_wide else tensor.dtype)
+    kinds = dict(zip(schema.names or pool.models, schema.kinds, strict=True))
+    rows = next(iter(outputs.values())).shape[0]
     tables, rivals = [], bool(schema.classes) and not schema.layout.multilabel
-    for name, kind in zip(pool.models, schema.kinds, strict=True):
-        if name not in outputs:
+    for name in names:
+        if name not in outputs or is_silent(outputs[name]):
+            shape = rows, schema.columns
+            tables.append(torch.full(shape, torch.nan, dtype=dtype, device=like.device))
             continue
         table = own_table(pool, name, outputs[name], schema).to(like.device).to(dtype)
         if table.shape[1] == 1 and schema.columns == 2 and rivals:
-            table = _two_columns(table, kind)
+            table = _two_columns(table, kinds[name])
         if name in schema.orders:
-            table = in_order(table, schema.orders[name], kind, rivals)
+            table = in_order(table, schema.orders[name], kinds[name], rivals)
         if table.shape[1] != schema.columns:
             raise ValueError(
                 f"Base model {name!r} returned {table.shape[1]} columns, where the fit has "
@@ -104,6 +114,14 @@ def in_order(table: Tensor, order: list[list[int]], kind: str | None, rivals: bo
         return summed / summed.sum(1, keepdim=True)
     logs = (picked + shares.clamp_min(1e-30).log()).masked_fill(shares == 0, RULED_OUT)
     return logs.clamp_min(RULED_OUT).logsumexp(2).log_softmax(1)
+
+
+def _infer_kind(output: Tensor, targets: Tensor | None) -> str:
+    """From the rows that the model has answered."""
+    answered = ~output.isnan().reshape(len(output), -1).any(1)
+    if not answered.any():
+        return "logit"
+    return infer_kind(output[answered], None if targets is None else targets[answered])
 
 
 def _two_columns(second: Tensor, kind: str | None) -> Tensor:

@@ -42,7 +42,7 @@ class ExitCombiner(AutoCombiner):
         self, head: Any, pool: Pool, schema: Schema, promise: float, costs: Mapping | None
     ) -> None:
         super().__init__(head, pool, schema)
-        self.promise, self.costs, self.names = float(promise), costs, list(pool.models)
+        self.promise, self.costs = float(promise), costs
 
     # Fitting.
 
@@ -203,7 +203,7 @@ class ExitCombiner(AutoCombiner):
         if models:
             outputs = self.schema.layout.read_outputs(done.outputs, leading)
             like = torch.empty(0, device=done.device) if features is None else features
-            new = stack(self.pool, outputs, self.schema, like)
+            new = stack(self.pool, outputs, self.schema, like, [self.names[z] for z in models])
             scores = scores.to(torch.promote_types(scores.dtype, new.dtype), copy=True)
             scores[:, models] = new.to(scores.dtype)
         return Known(features, scores, self.task_ids(done, leading))

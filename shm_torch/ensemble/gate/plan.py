@@ -115,7 +115,7 @@ def sources(done: Pass, plan: GatePlan) -> dict[str, Tensor]:
     """The tensors that a plan's paths refer to."""
     if done.features is None:
         return forms.tensors(done.x)
-    if not plan.pools_tokens:
+    if not plan.pools_tokens or done.features.ndim != 3:  # stored features are pooled already
         return {"": done.features}
     mask = None if plan.mask is None else forms.tensors(done.x).get(plan.mask)
     is_whole = mask is not None and mask.shape[0] == done.features.shape[0]  # not of one piece

@@ -39,7 +39,7 @@ class PlainCombiner(Combiner):
     def fit(self, batches: Batches, request: Request) -> Schema:
         if any(each is not None for each in (request.groups, request.splits, request.classes)):
             raise _needs_auto("groups, splits and classes")
-        fit_embedded(self.head, *self._collect(batches, [], embeds=True))
+        fit_embedded(self.head, *self._collect(batches, [], embeds=True, stored=request.stored))
         return self.schema
 
     def solve(self, batches: Batches, request: Request) -> Self:
@@ -84,7 +84,7 @@ class PlainCombiner(Combiner):
         if not isinstance(done.x, Tensor) or done.real is not None:
             parts = gate.plan_default(done.x, unread) if done.features is None else []
             plan = replace(gate.plan_pooling(done), parts=parts)
-        return Schema(form=batch.form, gate=plan, legacy=False)
+        return Schema(form=batch.form, gate=plan, names=list(self.pool.models), legacy=False)
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
         features = self._features(done)
@@ -101,10 +101,13 @@ class PlainCombiner(Combiner):
             )
         return {0: features}
 
-    def _collect(self, batches: Batches, kinds: list[str], embeds: bool) -> tuple[Any, ...]:
+    def _collect(
+        self, batches: Batches, kinds: list[str], embeds: bool, stored: Any = None
+    ) -> tuple[Any, ...]:
         """The layer's arguments. `embeds` applies its gate module too, batch by batch."""
         self._embeds, self._expected_rows = embeds, batches.rows or ASSUMED_ROWS
-        rows = collect(self, map(_checked, batches.items), Request(ignore_index=None))
+        request = Request(ignore_index=None, stored=stored)
+        rows = collect(self, map(_checked, batches.items), request)
         classes, targets = _class_targets(rows.labels, rows.features[0])
         offers = find_offers(self.pool, rows.outputs, rows.labels)
         offers = [each for each in offers if each.chosen or (each.names and each.count)]

@@ -23,7 +23,9 @@ from ..inputs import forms
 from ..inputs.batches import Batches, LabelledBatch, to_array
 from ..layout import Layout
 from ..models import Adapter
+from ..models.failures import SKIPPED, tell_of
 from ..models.pool import Pass
+from ..models.tap import Tap
 from ..rows import CollectedRows, Request, collect
 from ..schema import Schema
 from ..tokens import require_same_tokens
@@ -55,6 +57,11 @@ class TunedCombiner(Combiner):
     """A subclass says how labels line up with outputs, and how they become the head's targets."""
 
     expects_tasks = True  # in a query, if there is a task_key
+
+    @property
+    def names(self) -> list[str]:
+        """Of the head's columns. The pool may lack the models that the fit does not use."""
+        return self.schema.names or list(self.pool.models)
 
     def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         raise NotImplementedError
@@ -110,7 +117,10 @@ class TunedCombiner(Combiner):
                 "frame that hold each row's task under it."
             )
         parts = [self.schema.gate.parts[index] for index in rows.features]
-        self.schema = replace(self.schema, gate=replace(self.schema.gate, parts=parts))
+        failed = [name for name in self.names if name not in rows.outputs]
+        self.schema = replace(
+            self.schema, gate=replace(self.schema.gate, parts=parts), unused=failed
+        )
         targets = self.settle(rows, request)
         if parts and self.pool.gate_may_have_gaps():
             medians, flagged = learn_fill(torch.cat(list(rows.features.values()), 1))
@@ -124,7 +134,7 @@ class TunedCombiner(Combiner):
         Head.fit(self.head, *data, verbose=verbose, **self.fit_options(stacked.rows))
 
     def fit_options(self, rows: CollectedRows) -> dict[str, Any]:
-        models = list(map(Source, self.pool.models, self.schema.kinds))
+        models = list(map(Source, self.names, self.schema.kinds))
         return {"groups": rows.groups, "splits": rows.splits, "models": models, "tasks": rows.tasks}
 
     def plan(self, batch: LabelledBatch, done: Pass, request: Request) -> Schema:
@@ -132,10 +142,14 @@ class TunedCombiner(Combiner):
         labels = layout.labels_last(to_array(batch.labels))
         positions = list(labels.shape[1 : layout.position_dims + 1])
         plan = gate.plan_reduced(done, self.pool.unread_keys(batch.x), positions)
-        return Schema(form=batch.form, gate=plan, layout=layout, legacy=False)
+        return Schema(
+            form=batch.form, gate=plan, layout=layout, names=list(self.pool.models), legacy=False
+        )
 
     def gate_to_keep(self, done: Pass, leading: list[int]) -> dict[int, Tensor]:
         shapes = {path: leaf.shape for path, leaf in forms.tensors(done.x).items()}
+        if self.pool.gate is not None and done.features is None:  # the layer's model has failed
+            return dict(enumerate(self.gate_features(done, leading))) if self.schema.medians else {}
         plan, first = self.schema.gate, vars(self).setdefault("_first_shapes", shapes)
         kept = {i: part for i, part in enumerate(plan.parts) if not gate.varies(part, first, done)}
         features = gate.compute(done, replace(plan, parts=list(kept.values())), leading)
@@ -154,7 +168,7 @@ class TunedCombiner(Combiner):
         return self.restore(found, inputs)
 
     def explain(self, x: Any) -> Explanation:
-        inputs, names = self.head_inputs(x), list(self.pool.models)
+        inputs, names = self.head_inputs(x), list(self.names)
         found = self.head.explain(inputs.x, inputs.scores, names, **tasks_keyword(inputs.tasks))
         weights = self.restore(found.weights, inputs, trailing=1)
         contributions = self.restore(found.contributions, inputs, trailing=1)
@@ -183,16 +197,25 @@ class TunedCombiner(Combiner):
     def head_inputs(self, x: Any) -> HeadBatch:
         layout = self.schema.layout
         done = self.pool.run(x, self.target(layout.multilabel))
+        tell_of(done.failures, SKIPPED, bool(done.outputs))
         if layout.position_dims:
             require_same_tokens(done)
         outputs = layout.read_outputs(layout.enlarged(done.outputs, x, None), None)
         leading = list(next(iter(outputs.values())).shape[: layout.position_dims + 1])
-        features = gate.compute(done, self.schema.gate, leading)
+        features = self.gate_features(done, leading)
         if layout.position_dims:
             features = [part.flatten(0, -2) for part in features]
             outputs = {name: output.flatten(0, -2) for name, output in outputs.items()}
         features, stacked = self.join(features, outputs, done.device)
         return HeadBatch(features, stacked, self.task_ids(done, leading), leading, done.home)
+
+    def gate_features(self, done: Pass, leading: list[int]) -> list[Tensor]:
+        """All are gaps if they are a layer's, whose model has failed."""
+        tap, schema = self.pool.gate, self.schema
+        if schema.gate.parts and isinstance(tap, Tap) and tap.model in done.failures:
+            shape = *leading, len(schema.medians)
+            return [torch.full(shape, torch.nan, dtype=torch.float32, device=done.device)]
+        return gate.compute(done, schema.gate, leading)
 
     def task_ids(self, done: Pass, leading: list[int]) -> Any:
         """An id for each of the head's rows, or None."""
@@ -216,10 +239,10 @@ class TunedCombiner(Combiner):
         return ids
 
     def join(self, features: list[Tensor], outputs: Any, device: Any) -> tuple[Any, Tensor]:
-        """The head's x and scores, of any of the models."""
+        """The head's x and scores."""
         x = self.join_features(features)
         like = torch.empty(0, device=device) if x is None else x
-        return x, scores.stack(self.pool, outputs, self.schema, like)
+        return x, scores.stack(self.pool, outputs, self.schema, like, self.names)
 
     def join_features(self, features: list[Tensor]) -> Tensor | None:
         """The head's x, without gaps."""

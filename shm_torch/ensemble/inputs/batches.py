@@ -76,8 +76,8 @@ def require_fixed_order(x: Any) -> None:
         return
     if not isinstance(getattr(x.batch_sampler, "sampler", x.sampler), SequentialSampler):
         raise ValueError(
-            "groups and splits go by the order of the rows, which this loader's sampler changes. "
-            f"Build it with shuffle=False, or give dict batches a {GROUPS_KEY!r} entry."
+            "groups, splits and outputs go by the order of the rows, which this loader's sampler "
+            f"changes. Build it with shuffle=False. Dict batches may have a {GROUPS_KEY!r} entry."
         )
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Number
 from typing import Any
 
@@ -81,6 +82,19 @@ class Queries:
         anchor = results[0].new_empty(0, requires_grad=True)
         return _Recomputed.apply(anchor, lambda: results, lambda: run(function))
 
+    def cut(self, x: Any, batching: "Batching") -> Iterator[tuple[cutting.Cut | None, Any]]:
+        """Each batch of a loader or of whole data, and for the latter the rows that it has."""
+        if self._is_loader(x):
+            yield from ((None, batch) for batch in self._batches(x, batching.verbose))
+            return
+        whole = self._read(x, lazy=True)
+        rows = cutting.rows_to_cut(whole)
+        if not rows:
+            yield None, self._read(whole)
+            return
+        for cut in _progress(cutting.cuts(whole, rows, batching.size_for(whole)), batching.verbose):
+            yield cut, self._read(forms.take_rows(whole, cut))
+
     def _read(self, x: Any, lazy: bool = False) -> Any:
         if _is_one_row(x, self.form):
             raise ValueError(
@@ -115,6 +129,23 @@ class Batching:
     pads_left: bool  # the side on which the results of shorter texts' tokens are padded
 
 
+def find_form(x: Any, keys: Keys) -> tuple[Any, Form]:
+    """The form of an x without labels, before a fit. Returns x too, as an iterator is advanced."""
+    first = x
+    is_list = isinstance(x, list) and bool(x) and isinstance(x[0], (tuple, list))
+    if is_stream(x) or (
+        is_list and any(hasattr(part, "shape") for part in forms.leaves(tuple(x[0])).values())
+    ):
+        batches = iter(x)
+        first = next(batches, ())
+        x = chain([first], batches)
+        if isinstance(first, (tuple, list)) and first and count_rows(first[0]) is not None:
+            first = first[0]  # of (x, labels)
+    is_several = isinstance(first, tuple) or (isinstance(first, list) and x is not first)
+    rows = count_rows(first[0]) if is_several and first else None
+    return x, forms.read_first_input(first, rows or count_rows(first) or 0, keys)[1]
+
+
 class _Recomputed(Function):
     """Results without a graph, which a backward pass computes again with one."""
 
@@ -147,14 +178,15 @@ def _place(result: Tensor, part: Tensor, cut: cutting.Cut, pads_left: bool) -> T
         )
     if part.shape[1:] != result.shape[1:]:
         length = max(part.shape[1], result.shape[1])
-        result, part = (_padded(each, length, pads_left) for each in (result, part))
+        result, part = (at_length(each, length, pads_left) for each in (result, part))
     result[index] = part
     return result
 
 
-def _padded(values: Tensor, length: int, left: bool) -> Tensor:
-    if values.shape[1] == length:
-        return values
+def at_length(values: Tensor, length: int, left: bool) -> Tensor:
+    """Results for tokens, with zeros added or positions cut on the side of the padding."""
+    if values.shape[1] >= length:
+        return values[:, -length:] if left else values[:, :length]
     zeros = values.new_zeros(len(values), length - values.shape[1], *values.shape[2:])
     return torch.cat([zeros, values] if left else [values, zeros], 1)
 

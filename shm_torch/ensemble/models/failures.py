@@ -1,6 +1,7 @@
 """What to say when a model raises."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from ..inputs.entries import WrongInputError
 from ..inputs.forms import describe
 from .signature import signature_of
 
+SKIPPED = "it counts as missing for this batch"
 _WRONG_FORM = (TypeError, AttributeError, KeyError, IndexError)
 
 
@@ -42,3 +44,14 @@ def attempt(
             failed += " It takes several inputs: pass a tuple, and batches of ((a, b), labels)."
         error.add_note(failed)
         raise
+
+
+def tell_of(failures: Mapping[str, Exception], outcome: str, any_left: bool = True) -> None:
+    """Warn of each model that on_failure="skip" has passed over. If none is left, raise."""
+    if failures and not any_left:
+        error = next(iter(failures.values()))
+        listed = "; ".join(f"{name!r} raised {each!r}" for name, each in failures.items())
+        error.add_note(f"Every base model failed: {listed}.")
+        raise error
+    for name, error in failures.items():
+        warnings.warn(f"Base model {name!r} raised {error!r}, so {outcome}.", stacklevel=3)

@@ -23,6 +23,11 @@ def is_named(output: Any) -> bool:
     return is_objects and not isinstance(output.flat[0], str | Number)
 
 
+def is_silent(output: Any) -> bool:
+    """Whether it is None for every row, which does not tell what the model gives otherwise."""
+    return is_named(output) and all(row is None for row in output)
+
+
 def find_answers(output: Any) -> np.ndarray | None:
     """None if the output is of another kind."""
     if isinstance(output, str):  # one row, squeezed
@@ -36,6 +41,14 @@ def find_answers(output: Any) -> np.ndarray | None:
         return np.array([None if _is_gap(row) else _answer(row) for row in output], object)
     except TypeError:
         return None
+
+
+def as_lists(answers: np.ndarray) -> list[Any]:
+    """As a pipeline gives them."""
+    return [
+        None if row is None else [{"label": name, "score": score} for name, score in row.items()]
+        for row in answers
+    ]
 
 
 def as_values(answers: np.ndarray) -> np.ndarray:

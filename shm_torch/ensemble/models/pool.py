@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,8 @@ GATE = "gate_features"  # its name among the models' times
 class Pass:
     """One batch's way through the base models. Its tensors are on the head's device."""
 
-    outputs: dict[str, Any]  # an array from each scikit-learn model, a tensor from each other one
+    outputs: dict[str, Any]  # a tensor, or an array from a model that names its classes
+    failures: dict[str, Exception]  # of the models that were skipped
     x: Any  # what the default gate reads, or what `features` were computed from
     features: Tensor | None  # those of gate_features
     real: Tensor | None  # which of the features' positions are no padding, if their layer tells
@@ -50,9 +51,11 @@ class Pool:
     class_columns: Mapping[str, Mapping[Any, list[Any]]]
     keys: Keys
     device: torch.device | None  # None leaves the data where they are
-    seat: torch.device | None  # the head's device; None before a fit has placed it
+    seat: torch.device | None = None  # the head's device; None before a fit has placed it
     form: Form | None = None  # of an x that the models are known to take
     allow_missing: bool = False
+    skips: bool = False  # a model that raises gives no output
+    unused: Collection[str] = ()  # the models that do not run
 
     def run(
         self,
@@ -62,12 +65,17 @@ class Pool:
         gate: bool = True,
         seconds: dict[str, float] | None = None,
     ) -> Pass:
-        """Run all models or those with these `names`, and the `gate` or not. A layer gives its
-        features only if its model runs. `seconds` receives the time that each has taken."""
+        """Run the models in use or those with these `names`, and the `gate` or not. A layer gives
+        its features only if its model runs. `seconds` receives the time that each has taken."""
         run = _Run(self, forms.move(x, self.device), target)
-        outputs = {}
-        for name in self.models if names is None else names:
-            outputs[name] = self._timed(name, seconds, run.model, name, gate)
+        outputs, failures = {}, {}
+        for name in self.in_use() if names is None else names:
+            try:
+                outputs[name] = self._timed(name, seconds, run.model, name, gate)
+            except Exception as error:
+                if not self.skips or in_graph():
+                    raise
+                failures[name] = error
         if gate and isinstance(self.gate, Adapter):
             self._timed(GATE, seconds, run.gate, self.gate)
 
@@ -77,7 +85,10 @@ class Pool:
         outputs, source, features, real = forms.move(
             (outputs, source, run.features, run.real), seat
         )
-        return Pass(outputs, source, features, real, run.aside, run.prepared, seat, home)
+        return Pass(outputs, failures, source, features, real, run.aside, run.prepared, seat, home)
+
+    def in_use(self) -> list[str]:
+        return [name for name in self.models if name not in self.unused]
 
     def unread_keys(self, x: Any) -> list[str]:
         """The entries of a dict that no model takes. Warns if a module seems to miss its mask."""
@@ -99,8 +110,9 @@ class Pool:
         return min(each.most_rows for each in adapters if isinstance(each, Adapter))
 
     def gate_may_have_gaps(self) -> bool:
-        """NaN from x or a function of it is a missing value. From a network it is a fault."""
-        return self.gate is None or type(self.gate) is Adapter
+        """NaN from x or a function of it is a missing value. From a network it is a fault, unless
+        models may be missing."""
+        return self.gate is None or type(self.gate) is Adapter or self.allow_missing
 
     def pads_left(self) -> bool:
         return any(step.pads_left() for step in self.preprocess.values())

@@ -18,10 +18,11 @@ class Estimator(Adapter):
     def scores(self, x: Any, target: Target) -> Any:
         if target == "values":
             return torch.from_numpy(np.array(self.model.predict(self._input(x)), float))
-        if target == "labels":
-            rows = self._input(x)
-            return read_multilabel_outputs(self.name, self.model, self._method(), rows)
-        return np.asarray(getattr(self.model, self._method())(self._input(x)))
+        rows, method = self._input(x), self._method()
+        # Before a fit, only the model can tell that it has several labels.
+        if target == "labels" or _has_several_labels(self.model):
+            return read_multilabel_outputs(self.name, self.model, method, rows)
+        return np.asarray(getattr(self.model, method)(rows))
 
     def table(self, scores: Any, classes: list[Any]) -> Tensor:
         """A column for each class; of two, for the second alone."""
@@ -37,7 +38,9 @@ class Estimator(Adapter):
 
     def class_names(self) -> list[Any]:
         known = getattr(self.model, "classes_", None)
-        return [] if known is None else np.asarray(known).tolist()
+        return (
+            [] if known is None or _has_several_labels(self.model) else np.asarray(known).tolist()
+        )
 
     def kind(self) -> str:
         return "score" if self._method() == "decision_function" else "probability"
@@ -66,6 +69,11 @@ class Estimator(Adapter):
             return x
         rows = x.detach().reshape(len(x), -1).cpu()
         return (rows.float() if rows.dtype in (torch.float16, torch.bfloat16) else rows).numpy()
+
+
+def _has_several_labels(model: Any) -> bool:
+    known = getattr(model, "classes_", None)
+    return isinstance(known, list) and bool(known) and np.ndim(known[0]) == 1
 
 
 def same_binary(first: list[Any], second: list[Any]) -> bool:
