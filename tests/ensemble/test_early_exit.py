@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from torch.nn.functional import cross_entropy, one_hot
 from torch.utils.data import DataLoader, TensorDataset
 
 from shm_torch import SHMEnsemble, SHMHead
-from shm_torch.ensemble.early_exit import planning
+from shm_torch.ensemble.early_exit import limits, planning
 
 FIT, NEW = slice(1500), slice(1500, None)
 PROMISE = 0.01
@@ -99,6 +100,7 @@ def test_it_saves_work_and_keeps_the_promise_on_new_rows(ensemble):
     assert PROMISE / 4 < changed(ensemble, X[NEW]) < 2 * PROMISE
 
 
+@pytest.mark.filterwarnings("ignore:Early exit cannot bound")
 @pytest.mark.parametrize("classes", [4, 140])
 def test_the_default_head_keeps_the_promise_and_the_log_loss(classes):
     strength = 0.8 if classes == 4 else 1.7  # for a log loss above the planner's LEAST_LOSS
@@ -135,7 +137,7 @@ def test_rows_that_stop_early_are_calibrated(ensemble):
 @pytest.mark.parametrize("rows", [10, 300, 600, 2000, 20_000])
 @pytest.mark.parametrize("promise", [0.001, 0.005, 0.05])
 def test_the_count_of_changes_that_is_allowed(rows, promise):
-    count = round(planning.allowed_share(promise, rows) * rows)
+    count = round(limits.allowed_share(promise, rows) * rows)
 
     def safe(count):
         return (count + 1) / (rows + 1) <= promise and binom.cdf(count, rows, 2 * promise) <= 0.02
@@ -158,7 +160,51 @@ def test_rows_without_weight_are_no_evidence():
         SHMEnsemble(pool(), "auto", early_exit=PROMISE).fit(x, LABELS[FIT], weight)
 
 
+def with_a_rare_class(rows, seed):
+    generator = torch.Generator().manual_seed(seed)
+    labels = (torch.rand(rows, generator=generator) < 0.005).long()
+    return 2 * one_hot(labels, 2).repeat(1, 2) + torch.randn(rows, 4, generator=generator), labels
+
+
+@pytest.mark.parametrize("rows", [6000, 20_000])
+def test_a_rare_class_keeps_its_recall(rows):
+    prior = torch.tensor([0.995, 0.005]).log()
+    models = {
+        "small": lambda x: 2 * x[:, :2] + prior,
+        "large": lambda x: 2 * (x[:, :2] + x[:, 2:]) + prior,
+    }
+    gate = {"gate_features": lambda x: x[:, 0] + x[:, 1]}
+    with pytest.warns(UserWarning, match=r"classes \[1\]") if rows < 10_000 else nullcontext():
+        ensemble = fitted(
+            models,
+            *with_a_rare_class(rows, 0),
+            early_exit=0.005,
+            costs={"small": 1, "large": 10, "gate_features": 0},
+            **gate,
+        )
+    x, labels = with_a_rare_class(100_000, 1)
+    positives = x[labels == 1]
+    assert ensemble.predict(positives).sum() > 0.88 * run_all(ensemble, positives).argmax(1).sum()
+    assert column(ensemble.report(), "rows")["large"] < 0.3
+
+
 # The order.
+
+
+def test_a_large_pool_is_planned_in_a_fixed_number_of_trials(monkeypatch):
+    x, labels = views([0.4] * 29 + [2.5], 4500)
+    models, trials, attempt = {f"m{z}": View(3 * z) for z in range(30)}, [], planning.Planner._try
+
+    def counted(planner, steps, rows):
+        trials.append(len(steps))
+        return attempt(planner, steps, rows)
+
+    monkeypatch.setattr(planning.Planner, "_try", counted)
+    ensemble = fitted(models, x[FIT], labels[FIT], gate_features=lambda x: x[:, :1])
+    assert len(trials) < 60 and max(set(trials) - {31}) <= 10
+    seen = shares_seen(ensemble, models, x[NEW])
+    assert seen["m29"] == 1 and sum(seen.values()) < 15
+    assert changed(ensemble, x[NEW]) < 2 * PROMISE
 
 
 def test_a_cheap_model_goes_before_a_better_one():
@@ -224,6 +270,9 @@ def test_a_dear_gate_waits_for_the_hard_rows():
     costs = dict.fromkeys(models, 1) | {"gate_features": 50}
     ensemble = fitted(models, gate_features=gate, costs=costs)
     assert shares_seen(ensemble, {"gate": gate}, X[NEW])["gate"] < 0.2
+    rows = column(ensemble.report(), "rows")
+    saved = 1 - sum(rows[name] for name in models) / 3
+    assert f"saves {saved:.0%} of the models' work" in str(ensemble.report())
     assert changed(ensemble, X[NEW]) < 2 * PROMISE
 
 
@@ -361,6 +410,16 @@ def test_a_faulty_model_is_named(ensemble):
 def test_gradients_pass_through_the_models_that_ran(ensemble):
     x = X[NEW][:6].double().requires_grad_()
     assert torch.autograd.gradcheck(copy.deepcopy(ensemble).double(), x, atol=1e-4)
+
+
+def test_while_models_train_each_gets_a_gradient():
+    """DistributedDataParallel waits for one for every parameter."""
+    models = {name: nn.Sequential(view, nn.PReLU(init=1.0)) for name, view in pool().items()}
+    ensemble = fitted(models).unfreeze(*models).train()
+    sure = X[NEW][run_all(ensemble, X[NEW]).amax(1).argmax()][None]
+    ensemble(sure).square().sum().backward()
+    assert all(model[1].weight.grad is not None for model in models.values())
+    assert shares_seen(ensemble, {"weak": models["weak"][0]}, sure) == {"weak": 0}
 
 
 # Saving.

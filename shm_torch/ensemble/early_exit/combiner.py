@@ -25,10 +25,12 @@ from ..models.pool import GATE as GATE_NAME
 from ..models.pool import Pool
 from ..rows import Request
 from ..schema import Schema
+from .limits import ClassLimits, allowed_share, share_for_a_class
 from .plan import GATE, Estimate, Plan
-from .planning import Planner, PlanningRows, Unit, allowed_share
+from .planning import Planner, PlanningRows
 from .reporting import with_plan
 from .routing import choose_routes
+from .shortlist import Unit
 from .stages import Known, Stages, lead, paired
 
 MOST_ROWS, MOST_SCORES = 20_000, 2**24  # that a plan is made on
@@ -75,7 +77,17 @@ class ExitCombiner(AutoCombiner):
         unseen = (held_out[rows] - full).nan_to_num()
         evidence = PlanningRows(known, full, unseen, stacked.targets[rows].long())
         units, costs = self._units(known.x is not None), self._costs(stacked.rows.seconds)
-        plan = Planner(stages, evidence, units, costs, self.promise, allowed).plan()
+        limits = ClassLimits.of(self.promise, full + unseen)
+        plan = Planner(stages, evidence, units, costs, self.promise, allowed, limits).plan()
+        rare = [self.schema.classes[k] for k in limits.unbounded() if (evidence.labels == k).any()]
+        if rare and plan.work() < 1:
+            note = (
+                f"Early exit cannot bound the changes to each of the classes {rare[:10]}: that "
+                f"takes {2 / share_for_a_class(self.promise):.0f} held-out rows that are given the "
+                "class. Fit on more rows, or compare their recall with early_exit=None."
+            )
+            warnings.warn(note, stacklevel=4)
+            plan = replace(plan, notes=[note])
         estimates = [stage.estimate for route in plan.routes for stage in route]
         is_needed = any(estimate is not None and estimate.shift for estimate in estimates)
         return replace(plan, centre=centre if is_needed else [], double=full.dtype == torch.float64)

@@ -40,7 +40,7 @@ class Stage:
 class Plan:
     promise: float  # the value of early_exit
     routes: list[list[Stage]]  # empty if every model has to run
-    notes: list[str] = field(default_factory=list)  # why that is
+    notes: list[str] = field(default_factory=list)  # why that is, or what the plan cannot promise
     router: list[list[float]] = field(default_factory=list)  # (Z + 1, routes), if there are several
     centre: list[float] = field(default_factory=list)  # stands in for the gate's features
     costs: list[float] = field(default_factory=list)  # of each model, and last of the gate
@@ -54,10 +54,11 @@ class Plan:
             return 1.0
         return sum((s.reach for route in self.routes for s in route if step in s.steps), 0.0)
 
-    def work(self) -> float:
+    def work(self, with_gate: bool = True) -> float:
         """The expected cost, as a share of the full ensemble's."""
-        steps = range(GATE, len(self.costs) - 1)
-        return sum(self.costs[step] * self.reach(step) for step in steps) / sum(self.costs)
+        steps = range(GATE if with_gate else 0, len(self.costs) - 1)
+        full = sum(self.costs[step] for step in steps)
+        return sum(self.costs[step] * self.reach(step) for step in steps) / full
 
     @staticmethod
     def from_json(saved: dict[str, Any] | None) -> "Plan | None":

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from .correction import intercepts, learn_correction
+from .limits import RISK, ClassLimits, count_quantile
 from .plan import GATE, Estimate, Plan, Stage
 from .routing import choose_routes, learn_router
+from .shortlist import Unit, shortlist
 from .stages import Known, Stages, lead
 
-Unit = list[int]  # steps that run together, as a model and the gate inside it do
-
 TRIAL_ROWS = 2_000  # that choose the order
-DOUBT = 0.02  # the chance, at most, that new rows change over twice as often as promised
+RETRIED = 4  # candidates for each place after the first: those that looked best when last tried
 # The labels that may change so that a step never runs, over the promise. The head gives even a
 # model that knows nothing a little weight, which decides some ties.
 FOR_REDUNDANT, FOR_IGNORANT = 0.5, 1.4
@@ -63,9 +63,14 @@ class StageTrial:
     steps: list[int]
     estimate: Estimate | None
     leads: Tensor
-    changed: Tensor  # bool: the full ensemble has another label
+    labels: Tensor
+    full_labels: Tensor
     losses: Tensor  # the log loss that stopping is expected to add
     noise: float
+
+    @property
+    def changed(self) -> Tensor:
+        return self.labels != self.full_labels
 
     @property
     def chances(self) -> Tensor:
@@ -78,24 +83,7 @@ class RouteResult(NamedTuple):
     stages: list[Any]
     changed: float
     loss: float
-
-
-def allowed_share(promise: float, rows: int) -> float:
-    """The share of so many held-out labels that may change. Negative if they are too few to tell.
-
-    New rows then change at most as often as promised on average (conformal risk control), and
-    seldom twice as often.
-    """
-    on_average = math.floor(promise * (rows + 1)) - 1
-    seldom_twice = _count_quantile(DOUBT, rows, 2 * promise) - 1
-    return float(min(on_average, seldom_twice)) / max(rows, 1)
-
-
-def _count_quantile(level: float, rows: int, chance: float) -> int:
-    """Of the number of so many rows that change, each with that chance."""
-    counts = torch.arange(rows + 1, dtype=torch.float64, device="cpu")
-    law = torch.distributions.Binomial(rows, counts.new_tensor(min(chance, 1)))
-    return int((law.log_prob(counts).exp().cumsum(0) < level).sum())
+    by_class: Tensor  # counts, from `ClassLimits.changes`
 
 
 @dataclass(frozen=True)
@@ -106,16 +94,23 @@ class Planner:
     costs: list[float]  # of each model, and last of the gate
     promise: float
     allowed: float  # from `allowed_share`
+    limits: ClassLimits
 
     def plan(self) -> Plan:
-        ignorant = self._ignorant()
-        return replace(self._cheapest(*self._useful_units(set(ignorant))), ignorant=ignorant)
+        rows, ignorant = self.evidence.first(TRIAL_ROWS), self._ignorant()
+        p, prices = self.stages.logs(rows.known.scores).exp(), list(map(self._price, self.units))
+        units, rest = shortlist(self.units, prices, p, rows.full.softmax(1))
+        plan = self._cheapest(*self._useful_units(units, rest, set(ignorant)))
+        plan = plan or self._cheapest(units, rest, 0.0)
+        assert plan is not None  # with every step, no label has to change
+        return replace(plan, ignorant=ignorant)
 
-    def _cheapest(self, useful: list[Unit], spent: float) -> Plan:
-        """One order for all rows, or one for each specialist's rows, whichever costs less."""
+    def _cheapest(self, useful: list[Unit], rest: Unit, spent: float) -> Plan | None:
+        """One order for all rows, or one for each specialist's rows, whichever costs less. The
+        `rest` of a large pool comes last."""
         start = [GATE] if [GATE] in useful and not self.costs[GATE] else []
-        plan = self._with_bars([self._order(self.evidence, start, useful)], [], spent)
-        if [GATE] not in useful or len(useful) < 3:
+        plan = self._with_bars([self._order(self.evidence, start, useful, rest)], [], spent)
+        if plan is None or [GATE] not in useful or len(useful) < 3:
             return plan
 
         trial, firsts = self.evidence.first(TRIAL_ROWS), {u[0]: u for u in useful if u != [GATE]}
@@ -125,8 +120,8 @@ class Planner:
         chosen, routes = choose_routes(self.stages, router, self.evidence.known), []
         for route, model in enumerate(models):
             evidence = self.evidence.take((chosen == route).nonzero()[:, 0])
-            routes.append(self._order(evidence, [GATE, *firsts[model]], useful))
-        return min(plan, self._with_bars(routes, router, spent), key=Plan.work)
+            routes.append(self._order(evidence, [GATE, *firsts[model]], useful, rest))
+        return min(plan, self._with_bars(routes, router, spent) or plan, key=Plan.work)
 
     def _ignorant(self) -> list[int]:
         """The models whose probabilities have next to nothing to do with the ensemble's."""
@@ -140,11 +135,13 @@ class Planner:
         """Their part of the full ensemble's cost. It is never quite 0."""
         return sum(self.costs[step] for step in steps) / sum(self.costs) + 1e-9
 
-    def _useful_units(self, ignorant: set[int]) -> tuple[list[Unit], float]:
-        """Leave out, dearest first, the units without which few labels would change. Returns the
-        others, and the share of labels that this is expected to change."""
-        useful, spent, rows = self.units, 0.0, self.evidence.first(TRIAL_ROWS)
-        for unit in sorted(useful, key=self._price, reverse=True):
+    def _useful_units(
+        self, useful: list[Unit], rest: Unit, ignorant: set[int]
+    ) -> tuple[list[Unit], Unit, float]:
+        """Leave out the `rest` and then, dearest first, the units without which few labels would
+        change. Returns what stays of both, and the share of labels that is expected to change."""
+        spent, rows = 0.0, self.evidence.first(TRIAL_ROWS)
+        for unit in [rest] * bool(rest) + sorted(useful, key=self._price, reverse=True):
             others = [other for other in useful if other != unit]
             if others in ([], [[GATE]]) or (unit == [GATE] and not self.costs[GATE]):
                 continue
@@ -153,30 +150,48 @@ class Planner:
             trial = self._try([step for other in others for step in other], rows)
             expected = float(trial.chances.mean())
             # A model may also overturn a few rows that are no close calls. Only a count shows that.
-            plausible = _count_quantile(1 - DOUBT, len(rows), limit)
-            if expected <= limit and trial.changed.sum() <= plausible:
+            plausible = count_quantile(1 - RISK, len(rows), limit)
+            is_minor = expected <= limit and trial.changed.sum() <= plausible
+            if is_minor and self._keeps_classes(trial):
                 useful, spent = others, expected
-        return useful, spent
+            elif unit is rest:
+                return useful, rest, 0.0
+            elif is_minor:  # only a rare class needs it, so the cheaper ones can spare it most rows
+                break
+        return useful, [], spent
+
+    def _keeps_classes(self, trial: StageTrial) -> bool:
+        """On all rows, since the trial's may hold few of a rare class."""
+        whole = self._finish(trial, self.evidence)
+        return self.limits.hold(self.limits.changes(whole.full_labels, whole.labels))
 
     def _order(
-        self, evidence: PlanningRows, start: list[int], useful: list[Unit]
+        self, evidence: PlanningRows, start: list[int], useful: list[Unit], rest: Unit
     ) -> list[StageTrial]:
         """Next comes the unit that settles most of the remaining rows for its cost."""
         rows, done = evidence.first(TRIAL_ROWS), start
         trials = [] if start in ([], [GATE]) else [self._try(start, rows)]
         unsure = torch.ones_like(rows.full[:, 0], dtype=torch.bool)
-        least = min(SETTLED * self.promise, 0.25)
+        least, untried = min(SETTLED * self.promise, 0.25), (math.inf, 0.0)
+        merits: dict[int, tuple[float, float]] = {}  # by each unit's first step
 
         def merit(trial: StageTrial) -> tuple[float, float]:
-            settled = float((unsure & (trial.chances <= least)).sum())
-            return settled / self._price(trial.steps[len(done) :]), -trial.noise
+            settled, unit = (
+                float((unsure & (trial.chances <= least)).sum()),
+                trial.steps[len(done) :],
+            )
+            merits[unit[0]] = settled / self._price(unit), -trial.noise
+            return merits[unit[0]]
 
         while left := [unit for unit in useful if unit[0] not in done]:
             if trials:
                 unsure &= trials[-1].chances > least
             left = [unit for unit in left if trials or unit != [GATE]]
+            if merits:
+                left = sorted(left, key=lambda u: merits.get(u[0], untried), reverse=True)[:RETRIED]
             trials.append(max((self._try(done + unit, rows) for unit in left), key=merit))
             done = trials[-1].steps
+        trials += [self._try(done + rest, rows)] if rest else []
         return [self._finish(trial, evidence) for trial in trials]
 
     def _try(self, steps: list[int], rows: PlanningRows) -> StageTrial:
@@ -200,16 +215,21 @@ class Planner:
 
     def _with_bars(
         self, routes: list[list[StageTrial]], router: list[list[float]], spent: float
-    ) -> Plan:
+    ) -> Plan | None:
         """The lowest bars that keep the promise and the log loss. They rise and fall together, so
-        that a row goes on where its chance of a change is high for what the next step costs."""
+        that a row goes on where its chance of a change is high for what the next step costs.
+        None if leaving out the other steps already changes a class too much."""
 
         def follow(level: float) -> RouteResult:
-            stages, changed, loss = zip(*(self._follow(r, level) for r in routes), strict=True)
-            return RouteResult(list(stages), sum(changed), sum(loss))
+            stages, changed, loss, counts = zip(
+                *(self._follow(r, level) for r in routes), strict=True
+            )
+            return RouteResult(list(stages), sum(changed), sum(loss), torch.stack(counts).sum(0))
 
         low, high = -HIGHEST_LEVEL, HIGHEST_LEVEL
         floor = follow(high)  # what the steps that are left out cost
+        if not self.limits.hold(floor.by_class):
+            return None
         most_changed = floor.changed + max(self.allowed - max(floor.changed, spent), 0) + 1e-9
         full = self.evidence.full + self.evidence.unseen
         entropy = float(torch.special.entr(full.softmax(1)).sum(1).mean())
@@ -217,14 +237,15 @@ class Planner:
         for _ in range(BISECTIONS):
             found = follow(level := (low + high) / 2)
             is_kept = found.changed <= most_changed and found.loss <= most_loss
+            is_kept = is_kept and self.limits.hold(found.by_class)
             low, high = (low, level) if is_kept else (level, high)
         found = follow(high)
         expected = found.changed + max(spent - floor.changed, 0)
         return Plan(self.promise, found.stages, router=router, costs=self.costs, changed=expected)
 
     def _follow(self, route: list[StageTrial], level: float) -> RouteResult:
-        left = torch.ones_like(route[0].changed)
-        stages, changed, loss, done, total = [], 0, 0.0, 0, len(self.evidence)
+        left, labels = torch.ones_like(route[0].changed), route[0].labels
+        stages, loss, done, total = [], 0.0, 0, len(self.evidence)
         for trial, following in zip(route, [*route[1:], None], strict=True):
             bar = 0.0
             if following is not None:
@@ -232,12 +253,13 @@ class Planner:
                 bar = max(trial.noise * (level - math.log(price)), 0.0)
             stages.append(Stage(trial.steps[done:], trial.estimate, bar, int(left.sum()) / total))
             stops = left & (trial.leads >= bar)
-            changed += int((stops & trial.changed).sum())
+            labels = trial.labels.where(stops, labels)
             loss += float((stops * trial.losses).sum())
             left, done = left & ~stops, len(trial.steps)
             if not bar:
                 break
-        return RouteResult(stages, changed / total, loss / total)
+        by_class = self.limits.changes(route[0].full_labels, labels)
+        return RouteResult(stages, int(by_class[0].sum()) / total, loss / total, by_class)
 
 
 def _judge(
@@ -256,4 +278,4 @@ def _judge(
     gaps = full.log_softmax(1) - blind.log_softmax(1)
     by_labels = gaps.gather(1, rows.labels[:, None])[:, 0]
     losses = BY_LABELS * by_labels + (1 - BY_LABELS) * by_full
-    return StageTrial(steps, estimate, leads, best[:, 0] != full.argmax(1), losses, noise)
+    return StageTrial(steps, estimate, leads, best[:, 0], full.argmax(1), losses, noise)

@@ -17,8 +17,8 @@ def with_plan(report: Report, plan: Plan, names: list[str]) -> Report:
     rows = {name: plan.reach(step) for step, name in enumerate(names)}
 
     notes = [
-        f"Early exit saves {1 - plan.work():.0%} of the models' work, and changes about "
-        f"{100 * plan.changed:.2g}% of the labels."
+        f"Early exit saves {1 - plan.work(with_gate=False):.0%} of the models' work, and changes "
+        f"about {100 * plan.changed:.2g}% of the labels."
     ]
     if plan.router:
         listed = "; ".join(" > ".join(names[step] for step in order) for order in orders)
@@ -26,7 +26,8 @@ def with_plan(report: Report, plan: Plan, names: list[str]) -> Report:
     if plan.costs[GATE]:
         share = plan.costs[GATE] / sum(plan.costs)
         notes.append(
-            f"The gate is {share:.0%} of the cost, and sees {plan.reach(GATE):.0%} of rows."
+            f"The gate is {share:.0%} of the cost, and sees {plan.reach(GATE):.0%} of rows. "
+            f"With it, the saving is {1 - plan.work():.0%}."
         )
     if unused := [name for name in names if places[name] is None]:
         notes.append(f"Never run, as next to no label would change: {', '.join(unused)}.")
@@ -36,7 +37,7 @@ def with_plan(report: Report, plan: Plan, names: list[str]) -> Report:
             f"{', '.join(needed)}. Remove them, or fit on more rows."
         )
     report = report.with_column("cost", costs).with_column("order", places)
-    return report.with_column("rows", rows).with_notes(*notes)
+    return report.with_column("rows", rows).with_notes(*notes, *plan.notes)
 
 
 def _models(route: list[Stage]) -> list[int]:
