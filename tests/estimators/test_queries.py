@@ -79,6 +79,7 @@ def by_store():
         pl.DataFrame({"store": [3, None], "price": [0.5, 0.5]}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")  # 1.6, of polars
 def test_a_gap_among_numbered_tasks_is_no_task(by_store, query):
     known, unknown = (by_store.predict(X[:1].assign(store=each, price=0.5)) for each in (3, 99))
     close(by_store.predict(query), np.r_[known, unknown])
