@@ -79,10 +79,10 @@ def by_store():
         pl.DataFrame({"store": [3, None], "price": [0.5, 0.5]}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:X does not have valid feature names")  # 1.6, of polars
 def test_a_gap_among_numbered_tasks_is_no_task(by_store, query):
     known, unknown = (by_store.predict(X[:1].assign(store=each, price=0.5)) for each in (3, 99))
-    close(by_store.predict(query), np.r_[known, unknown])
+    model = regressor(task_column="store").fit(type(query)(X.to_dict("list")), y)
+    close(model.predict(query), np.r_[known, unknown])
     assert abs(known - unknown) > 0.1
 
 
@@ -158,7 +158,6 @@ def test_threads_predict_at_once(by_store):
             close(np.concatenate(found), by_store.predict(X))
 
 
-@pytest.mark.filterwarnings("ignore:The scoring")
 @pytest.mark.parametrize("wrap", [lambda m: m, make_pipeline, lambda m: GridSearchCV(m, {}, cv=2)])
 def test_weights_reach_a_pipeline_under_a_transformed_target(wrap):
     prices, weight = X[["price"]], np.where(y > 0, 1, 0.01)
