@@ -77,7 +77,8 @@ class Lookup(FittedModule):
 @pytest.mark.parametrize("kind", AVERAGES)
 def test_masks_and_integers_survive_averaging_and_saving(kind):
     counts = torch.arange(3000)
-    tensors = {"W": torch.ones(2), "counts": counts, "mask": counts > 9, "ids": 2**62 + counts}
+    weights = torch.ones(2, dtype=torch.float64)
+    tensors = {"W": weights, "counts": counts, "mask": counts > 9, "ids": 2**62 + counts}
     module, loaded = Lookup(), Lookup()
     module._store_fit(tensors, {})
     averaged = swa_utils.AveragedModel(module, use_buffers=True, **AVERAGES[kind])

@@ -30,7 +30,10 @@ def make_tokenizer(transformers, pieces, pattern):
     tokenizer = Tokenizer(models.WordLevel(vocabulary, "[UNK]"))
     tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(pattern), "removed", invert=True)
     return transformers.PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer, pad_token="[PAD]", model_max_length=64
+        tokenizer_object=tokenizer,
+        pad_token="[PAD]",
+        model_max_length=64,
+        model_input_names=["input_ids", "attention_mask"],
     )
 
 
