@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .ensemble import SHMEnsemble
 from .errors import ConvergenceWarning, Status
 from .explanation import Explanation
-from .head import SHMHead, SHMRegressionHead
+from .head import Adapted, SHMHead, SHMRegressionHead
 from .layer import Solution, SupportingHyperplaneLayer, pad_tasks
 from .legacy import register_old_paths
 from .solvers.compiled import compiled_path
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .estimators import SHMClassifier, SHMStackingClassifier, SHMStackingRegressor
 
 __all__ = [
+    "Adapted",
     "ConvergenceWarning",
     "Explanation",
     "SHMClassifier",

@@ -23,6 +23,7 @@ class Constants(nn.Module):
     def __init__(self, tensors: Mapping[str, Tensor], unregistered: Collection[str] = ()) -> None:
         super().__init__()
         self.names = sorted(tensors)
+        self.facts: dict[str, Any] = {}  # what the owner knows of these tensors, as JSON
         self.dtypes: dict[str, str] = {}
         self._unregistered = [name for name in self.names if name in unregistered]
         for name in self.names:

@@ -72,8 +72,28 @@ class FittedModule(nn.Module):
     def _fit_tensors(self) -> dict[str, Tensor]:
         """The stored fit, with the parameters' current values. These are float64, even where an
         ensemble trains them in float32 beside a device that has nothing wider."""
+        return self._whole_fit()[0]
+
+    def _whole_fit(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """`_fit_tensors` and the facts that go with them, even while another thread updates both."""
+        constants = self.fitted
         parameters = {name: getattr(self, name).double() for name in self._PARAMETERS}
-        return self.fitted.read() | parameters
+        return constants.read() | parameters, constants.facts
+
+    @property
+    def _fit_facts(self) -> dict[str, Any]:
+        return self.fitted.facts
+
+    def _store_constants(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
+        """Replace all of the fit but its parameters, in one assignment."""
+        self.fitted = self._constants(tensors, facts)
+
+    def _constants(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> Constants:
+        with inference_mode(False):
+            copies = {n: _copy(t) for n, t in tensors.items() if n not in self._PARAMETERS}
+            constants = Constants(copies, self._UNREGISTERED).train(self.training)
+        constants.facts = json.loads(json.dumps(dict(facts)))  # as a load would give them
+        return constants
 
     def _store_fit(self, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> None:
         """Replace the fit with a copy of this one, wholly or not at all."""
@@ -85,15 +105,10 @@ class FittedModule(nn.Module):
                 )
         shapes = self._parameter_shapes()
         with inference_mode(False):
-            copies = {
-                name: tensor.detach().clone(memory_format=torch.contiguous_format)
-                for name, tensor in tensors.items()
-            }
-            parameters = {name: copies.pop(name) for name in self._PARAMETERS}
+            parameters = {name: _copy(tensors[name]) for name in self._PARAMETERS}
             place = torch.empty(0, device=next(iter(tensors.values())).device)
             rest = {
-                "fitted": Constants(copies, self._UNREGISTERED).train(self.training),
-                "_fit_facts": json.loads(json.dumps(dict(facts))),  # as a load would give them
+                "fitted": self._constants(tensors, facts),
                 "_place": self._place if place.is_meta else place,
                 "_is_fitted": True,
             }
@@ -130,7 +145,6 @@ class FittedModule(nn.Module):
 
     def _clear_fit(self) -> None:
         self._is_fitted = False
-        self._fit_facts: dict[str, Any] = {}
         self.fitted = Constants({}).train(self.training)
         for name in self._PARAMETERS:
             empty = ordinary(torch.empty(0, dtype=torch.float64, device=self._place.device))
@@ -215,7 +229,10 @@ class FittedModule(nn.Module):
         for name, tensor in list(own):
             if tensor.is_inference():  # it was copied or unpickled under that mode
                 setattr(self, name, ordinary(tensor))
+        facts = vars(self).pop("_fit_facts", None)  # where formats 1 to 3 have them
+        facts = self.fitted.facts if facts is None else facts
         self.fitted = rebuilt(self.fitted, self._UNREGISTERED)
+        self.fitted.facts = facts
         vars(self).pop("_buffer_names", None)  # of format 2
 
     # Reading a state. None of this changes the module.
@@ -285,6 +302,10 @@ def device_of(module: FittedModule) -> torch.device:
     if module.is_fitted:
         return next(chain(module.fitted.held().values(), module.parameters())).device
     return module._place.device
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
 def _holds_exactly(new: torch.dtype, old: torch.dtype) -> bool:

@@ -6,9 +6,16 @@ from typing import Any
 
 WIDTH = 100
 NAME = "name"  # the first column: the models, then "mean" and "stack"
-MEAN, STACK = "mean", "stack"
-TASKS_EARN = "tasks earn"
-SHARES = ("accuracy", "share", "cost", "rows", TASKS_EARN)  # columns that print in percent
+MEDIAN, MEAN, STACK = "median", "mean", "stack"
+TASKS_EARN, ANSWERED = "tasks earn", "answered"
+SHARES = (
+    "accuracy",
+    "share",
+    "cost",
+    "rows",
+    TASKS_EARN,
+    ANSWERED,
+)  # columns that print in percent
 
 
 class Report(dict[str, list[Any]]):
@@ -56,6 +63,6 @@ def _aligned(title: str, cells: list[Any]) -> list[str]:
 def _text(title: str, cell: Any) -> str:
     if not isinstance(cell, float):
         return "" if cell is None else str(cell)
-    if title in SHARES:
+    if title in SHARES or title.startswith("coverage"):
         return f"{cell:.1%}"
     return f"{cell:.4f}" if cell == 0 or 0.01 <= abs(cell) < 100 else f"{cell:.5g}"

@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 
 from .errors import StateError
 
-FORMAT = 3
+FORMAT = 4
 HEADER = "_extra_state"  # its key in a state_dict
 
 

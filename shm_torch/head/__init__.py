@@ -1,19 +1,19 @@
 """The heads, which tune themselves.
 
-`base.py` takes a fit through its steps: `rows/` arranges the rows, `gates/` reads x, and for
-classes `search/` blends candidates into what `formula/` evaluates. `regression/` does those two
-steps for numbers, and `tasks/` adds a correction for each task to either.
+`base.py` has their methods, and `fitting.py` the steps of a fit. `docs/architecture.md` has a map.
 """
 
 from .arguments import Source
 from .base import Head
-from .formula.scale import KINDS, infer_kind
-from .module import ColumnHead, SHMHead, reading_of
-from .regression import SHMRegressionHead
+from .classes.scale import KINDS, infer_kind
+from .module import ColumnHead, SHMHead, translator_of
+from .regression.module import SHMRegressionHead
 from .rows.copies import find_copies
+from .tasks.adapting import Adapted
 
 __all__ = [
     "KINDS",
+    "Adapted",
     "ColumnHead",
     "Head",
     "SHMHead",
@@ -21,5 +21,5 @@ __all__ = [
     "Source",
     "find_copies",
     "infer_kind",
-    "reading_of",
+    "translator_of",
 ]

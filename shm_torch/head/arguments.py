@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..layer.inputs import LARGEST, as_tensor
 from ..tracing import readable
+from .metadata import ProblemType
 from .rows.folds import Split
 
 
@@ -36,19 +37,33 @@ def as_sources(models: Sequence[str | Source], count: int) -> list[Source]:
     return sources
 
 
-def as_scores(scores: Any, like: Any = None) -> Tensor:
+def _with_nan(frame: Any) -> Any:
+    """NumPy cannot hold the gaps of pandas' nullable columns, or its mix of numbers and bools."""
+    if isinstance(frame, Tensor) or not hasattr(frame, "iloc") or np.asarray(frame).dtype != object:
+        return frame
+    try:
+        return frame.astype("Float64").to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return frame
+
+
+def as_scores(scores: Any, like: Any = None, whole_numbers_as: torch.dtype | None = None) -> Tensor:
     if isinstance(scores, (list, tuple)) and scores and isinstance(scores[0], Tensor):
         raise ValueError(
             "scores must be one tensor. Join the models' with torch.stack(outputs, 1)."
         )
-    scores = as_tensor("scores", scores, like)
-    return scores if scores.is_floating_point() else scores.to(torch.get_default_dtype())
+    scores = as_tensor("scores", _with_nan(scores), like)
+    return (
+        scores
+        if scores.is_floating_point()
+        else scores.to(whole_numbers_as or torch.get_default_dtype())
+    )
 
 
 def as_x(x: Any, scores: Tensor) -> Tensor | None:
     if x is None:
         return None
-    x = as_tensor("x", x, scores)
+    x = as_tensor("x", _with_nan(x), scores)
     if x.ndim < 2:
         raise ValueError(
             f"x must have shape (..., rows, columns), but has {tuple(x.shape)}. For one column use "
@@ -62,7 +77,9 @@ def check_x(x: Tensor | None) -> None:
         return
     if not all(abs(float(end)) < LARGEST for end in x.detach().aminmax()):
         index = (~(x.abs() < LARGEST)).nonzero()[0].tolist()
-        raise ValueError(f"x has a NaN, infinite or huge value at {index}. Impute or drop it.")
+        raise ValueError(
+            f"x has a NaN, infinite or huge value at {index}. Impute or drop it, or fit with allow_missing=True."
+        )
 
 
 def expand(name: str, value: Tensor, leading: Sequence[int], own: int = 0) -> Tensor:
@@ -132,3 +149,19 @@ def expand_to_tasks(scores: Tensor, tasks: Sequence[int]) -> Tensor:
             f"on {tuple(tasks)}. Pass rows for each task, or one set of rows for all."
         ) from None
     return scores.expand(*leading, *scores.shape[-3:])
+
+
+def labels_for(labels: Tensor, leading: Sequence[int], problem: ProblemType) -> Tensor:
+    """The labels of rows for a fitted head, with their leading dimensions flattened."""
+    columns = problem.target == "multilabel" or (
+        problem.target == "regression" and problem.classes > 1
+    )
+    wanted = (*leading, problem.classes) if columns else tuple(leading)
+    if problem.numbers and labels.shape == (*wanted, 1):
+        labels = labels[..., 0]
+    if labels.shape != wanted:
+        raise ValueError(
+            f"labels has shape {tuple(labels.shape)}, but these scores need {wanted}. pad_tasks "
+            "joins tasks of unequal length."
+        )
+    return labels.flatten(0, len(leading) - 1)

@@ -2,54 +2,67 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..report import MEAN, NAME, STACK, Report
-from .facts import Table
-from .gates.features import RANKS, Gates
+from ..report import ANSWERED, MEAN, NAME, STACK
+from .metadata import Table
+from .rows.folds import Folds
+from .statistics import weighted_mean
 
 GATED = 0.1  # a weight counts as gated if it varies by this share of the models' mean weight
-GATE_WORDS = {"confidence": "confidence", "paper": "x", "linear": "x", "rbf": "x"}
 
 
-@dataclass(frozen=True)
-class Assessment:
-    names: Sequence[str]
-    measures: Mapping[str, Sequence[float | None]]  # of each model, then their mean and the stack
-    loss: str  # the measure that the blend was fitted by
-    optimism: float  # of the stack's loss
-    tested_rows: int
-    shares: Sequence[float]  # of each model, from `shares_of`
-    gated_by: Sequence[str]  # from `gates_of`
-    table: Table
-    doubts: Sequence[str]
+class Measures(NamedTuple):
+    """Of each model, then of the `others`: M in all. NaN marks a figure that does not apply."""
 
-    def report(self) -> Report:
-        columns = {NAME: [*self.names, MEAN, STACK], **self.measures}
-        columns |= {"share": [*self.shares, None, None], "gated by": [*self.gated_by, None, None]}
-        notes = [self._how_measured(), self._what_gates(), *self.doubts]
-        return Report({title: list(cells) for title, cells in columns.items()}, notes)
+    figures: Mapping[str, Tensor]  # (M,), each over the rows that were answered
+    losses: Tensor  # (M, N): of each row, under the head's loss
+    answered: Tensor  # (M, N) bool
+    others: Sequence[str] = (MEAN, STACK)
 
-    def _how_measured(self) -> str:
-        if not self.tested_rows:
-            return "No fold could hold a row out, so the stack has no figures."
-        return (
-            f"On {self.tested_rows:,} held-out rows. The blend's shares were fitted on them too, "
-            f"so the stack's {self.loss} is optimistic by about {self.optimism:.2g}."
-        )
+    def columns(self, names: Sequence[str], weight: Tensor, tested: bool) -> dict[str, list[Any]]:
+        figures, answered = dict(self.figures), self.answered
+        if not answered.all():
+            of_mean = weighted_mean(self.losses[-2], weight * answered)
+            figures["loss / mean's"] = (weighted_mean(self.losses, weight * answered) / of_mean)[
+                :, 0
+            ]
+            figures[ANSWERED] = weighted_mean(answered.double(), weight)[:, 0]
+        applies = (answered & (weight > 0)).any(1)
+        applies[-1] = tested
+        columns: dict[str, list[Any]] = {NAME: [*names, *self.others]}
+        for title, figure in figures.items():
+            shown = figure.isfinite() & (applies | (title == ANSWERED))
+            pairs = zip(figure.tolist(), shown.tolist(), strict=True)
+            columns[title] = [cell if is_shown else None for cell, is_shown in pairs]
+        return columns
 
-    def _what_gates(self) -> str:
-        used: dict[str, float] = defaultdict(float)
-        for params, weight in zip(self.table["params"], self.table["blend_weight"], strict=True):
-            if params["gate_strength"] and weight > 0.01:
-                used[params["gate"]] += weight
-        if not used:
-            return "No gate earned a place in the blend."
-        ranked = sorted(used, key=used.__getitem__, reverse=True)
-        return f"Gates in the blend, weightiest first: {', '.join(ranked)}."
+
+def how_measured(folds: Folds, clock: str | None) -> str:
+    count = int(folds.tested.sum())
+    if not count:
+        return "No fold could hold a row out, so the stack has no figures."
+    if folds.time is None:
+        return f"On {count:,} held-out rows."
+    memory = "Old rows count as much as new ones."
+    if folds.half_life < torch.inf:
+        unit = "days" if clock == "dates" else "units of time"
+        memory = f"A row's weight halves every {folds.half_life:.3g} {unit}."
+    return f"On {count:,} held-out rows, each predicted from earlier ones. {memory}"
+
+
+def what_gates(table: Table) -> str:
+    used: dict[str, float] = defaultdict(float)
+    for params, weight in zip(table["params"], table["blend_weight"], strict=True):
+        if params["gate_strength"] and weight > 0.01:
+            used[params["gate"]] += weight
+    if not used:
+        return "No gate has any weight in the blend."
+    ranked = sorted(used, key=used.__getitem__, reverse=True)
+    return f"Gates in the blend, weightiest first: {', '.join(ranked)}."
 
 
 def shares_of(contributions: Tensor, weight: Tensor) -> list[float]:
@@ -60,19 +73,16 @@ def shares_of(contributions: Tensor, weight: Tensor) -> list[float]:
     return (sizes / sizes.sum().clamp_min(1e-300)).tolist()
 
 
-def gates_of(gates: Gates, features: Tensor, W: Tensor) -> list[str]:
-    """What moves each model's weight, for the gates' features (N, F) and their W (F, *, Z)."""
-    W = W.reshape(len(W), -1, W.shape[-1])
-    least = GATED * torch.tensordot(features, W, 1).abs().mean()
-    moved: dict[str, Tensor] = {}
-    for gate in RANKS:
-        if own := [column for column in gates.columns(gate) if column or gate == "paper"]:
-            word = GATE_WORDS[gate]
-            moved[word] = moved.get(word, 0) + torch.tensordot(features[:, own], W[own], 1)
-    counts = {word: (w.std(0, correction=0).mean(0) > least).tolist() for word, w in moved.items()}
+def gated_by(weights: Tensor, by_confidence: Tensor) -> list[str]:
+    """What moves each model's weights (N, K, Z), of which one part comes from its confidence."""
+    least = GATED * weights.abs().mean()
+    moves = {
+        word: (moved.std(0, correction=0).mean(0) > least).tolist()
+        for word, moved in [("confidence", by_confidence), ("x", weights - by_confidence)]
+    }
     return [
-        ", ".join(word for word in counts if counts[word][model]) or "nothing"
-        for model in range(W.shape[-1])
+        ", ".join(word for word in moves if moves[word][model]) or "nothing"
+        for model in range(weights.shape[2])
     ]
 
 

@@ -1,11 +1,11 @@
-"""What all heads share: the steps of a fit, tasks that share it, and the checks of a query."""
+"""What all heads share: their public methods, and the reading of those methods' arguments."""
 
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import product
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,34 +13,49 @@ from torch import Tensor
 from ..errors import NotFittedError
 from ..explanation import Explanation
 from ..fitted import FittedModule
+from ..gaps import learn_fill
 from ..layer.inputs import as_tensor
 from ..report import Report
-from . import arguments
+from ..tracing import readable
+from . import arguments, queries
 from .arguments import Source
-from .candidates import Grid
-from .evaluation import Corrections, Formula, Query
-from .facts import Facts, Form, Table
-from .job import Advance, Job, Outcome, naming, progress
-from .rows.arrangement import Arranged, Data, arrange
-from .rows.folds import Split
+from .fitting import Steps, fit_one
+from .job import Job, Search, naming, progress
+from .metadata import Metadata, ProblemType, Table
+from .prediction import Effects, Formula, Query
+from .rows.arrangement import Data
+from .rows.folds import Folds
+from .search.settings import Grid
+from .state import State, stack_fits
 from .tasks import ids
-from .tasks.adapting import Adapted, adapt_corrections, read_support
-from .tasks.fitting import fit_corrections
-from .tasks.losses import loss_for
-from .tensors import State, stack_tasks
+from .tasks.adapting import Adapted, adapt_by_id, adapt_each
+from .tasks.tables import known_ids, with_new_tasks
+from .updating.clock import as_times
+from .updating.update import update, with_updates
 
 
 class Head(FittedModule):
     """A combiner of base models' outputs that tunes itself."""
 
     _UNREGISTERED = ("task_ids",)
+    _WHOLE_NUMBERS_AS: ClassVar[torch.dtype | None] = None
+    allow_missing: bool = False  # the defaults of heads that were pickled without these options
+    max_models: int | None = None
 
     def __init__(
-        self, C: float | str, gate: str, gate_strength: float | str, cv: int, random_state: int
+        self,
+        C: float | str,
+        gate: str,
+        gate_strength: float | str,
+        cv: int,
+        random_state: int,
+        allow_missing: bool,
+        max_models: int | None,
     ) -> None:
         super().__init__()
         self.C, self.gate, self.gate_strength = C, gate, gate_strength
         self.cv, self.random_state = cv, random_state
+        self.allow_missing, self.max_models = allow_missing, max_models
 
     def fit(
         self,
@@ -52,6 +67,7 @@ class Head(FittedModule):
         groups: Any = None,
         splits: Iterable[tuple[Any, Any]] | None = None,
         tasks: Any = None,
+        time: Any = None,
         verbose: bool = False,
         models: Sequence[str | Source] | None = None,
     ) -> Self:
@@ -59,10 +75,11 @@ class Head(FittedModule):
 
         By default the folds are runs of adjacent rows, class by class. No fold splits one of the
         `groups`. `splits` are (train, test) pairs of row numbers. `tasks` has an id for each row,
-        an integer or text, and gives each task a correction to the shared planes. `verbose` shows
-        a progress bar. `models` names the base models, for the report and for warnings.
+        an integer or text, and gives each task effects of its own. `time` says when each outcome
+        became known, as numbers or dates, and makes the folds go forwards. `verbose` shows a
+        progress bar. `models` names the base models, for the report and for warnings.
         """
-        self._fit(x, scores, labels, sample_weight, groups, splits, tasks, verbose, models)
+        self._fit(x, scores, labels, sample_weight, groups, splits, tasks, time, verbose, models)
         return self
 
     def fit_held_out(
@@ -75,14 +92,15 @@ class Head(FittedModule):
         groups: Any = None,
         splits: Iterable[tuple[Any, Any]] | None = None,
         tasks: Any = None,
+        time: Any = None,
         verbose: bool = False,
         models: Sequence[str | Source] | None = None,
     ) -> Tensor:
         """`fit`, and return what the head gives each of these rows when it has not trained on it.
         That is shaped like `forward`'s result, with NaN for a row or class that no fold tested."""
-        given = x, scores, labels, sample_weight, groups, splits, tasks, verbose, models
+        given = x, scores, labels, sample_weight, groups, splits, tasks, time, verbose, models
         held_out = self._fit(*given)
-        return self._facts().form.shaped(held_out)
+        return self._metadata().problem.shaped(held_out)
 
     def forward(self, x: Tensor | None, scores: Tensor, tasks: Any = None) -> Tensor:
         """Calibrated logits or predictions, shaped like one base model's. A row whose id in `tasks`
@@ -100,80 +118,134 @@ class Head(FittedModule):
         return self._query(x, scores, tasks).explain(names)
 
     def adapt(
-        self, x: Tensor | None, scores: Tensor, labels: Tensor, sample_weight: Tensor | None = None
+        self,
+        x: Tensor | None,
+        scores: Tensor,
+        labels: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        tasks: Any = None,
     ) -> Adapted:
-        """Correct the shared planes for new tasks, from a few labelled rows of each.
+        """Give new tasks their effects, from a few labelled rows of each.
 
-        The tasks are in leading dimensions, as `pad_tasks` gives them. A weight of 1 counts as one
-        row, and 0 leaves a row out. The result is called like the head, and is differentiable in
-        these arguments and in the head's parameters. The head does not change.
+        The tasks are in leading dimensions, as `pad_tasks` gives them, or `tasks` has an id for
+        each row. A task that the fit knows by its id keeps what was learnt of it. A weight of 1
+        counts as one row, and 0 leaves a row out. The result is called like the head, and is
+        differentiable in these arguments and in the head's parameters. The head does not change.
         """
-        facts, fit = self._facts(), self._fit_facts
-        x, scores = self._read_query(x, scores, facts)
-        support = read_support(x, scores, labels, sample_weight, facts.form, self._as_targets)
-        query = self._checked_query(support.x, support.scores, facts)
-        spreads, loss = self._fit_tensors().get("task_spreads"), loss_for(facts.form)
-        with torch.autocast(scores.device.type, enabled=False):
-            coefficients = adapt_corrections(query.terms(), support, spreads, loss)
+        query, rows = self._labelled(x, scores, labels, sample_weight)
+        with torch.autocast(query.scores.device.type, enabled=False):
+            if tasks is None:
+                return Adapted(self, adapt_each(query, rows), None)
+            _refuse_leading_dimensions("adapt() with tasks=", rows.weight.ndim > 1)
+            query = with_new_tasks(query, tasks, rows.weight > 0)
+            effects = adapt_by_id(query, rows, query.state["task_rows"])
+            return Adapted(self, effects, known_ids(query.state, query.metadata))
 
-        def read(x: Tensor | None, scores: Tensor) -> Query:
-            if self._fit_facts is not fit:
-                raise ValueError("The head has got another fit since adapt(). Call adapt() again.")
-            return self._query(x, scores, None)
-
-        return Adapted(read, coefficients)
+    @torch.no_grad()
+    def update(
+        self,
+        x: Tensor | None,
+        scores: Tensor,
+        labels: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        time: Any = None,
+        tasks: Any = None,
+    ) -> Self:
+        """Learn from new outcomes, so that the models' weights, the bias and each task's effects
+        follow the drift. It needs no earlier rows. If it fails, the head stays as it was."""
+        clock = self._metadata().clock
+        if clock is None:
+            raise ValueError(
+                "This fit was made by an earlier release, and lacks what update() needs. Fit again."
+            )
+        query, rows = self._labelled(x, scores, labels, sample_weight)
+        _refuse_leading_dimensions("update()", rows.weight.ndim > 1)
+        times, kind = (None, "rows") if time is None else as_times(time, rows.weight)
+        if clock not in ("rows", kind):
+            raise ValueError(
+                f"The head was fitted with time as {clock}, so update() needs time= as {clock} too."
+            )
+        present = rows.weight.nonzero()[:, 0]
+        if tasks is not None:
+            query = with_new_tasks(query, tasks, rows.weight > 0)
+        if len(present):
+            with torch.autocast(query.scores.device.type, enabled=False):
+                rows = replace(rows, time=times).take(present)
+                changed = update(query.at(present), rows, self._formula)
+            self._store_constants({**query.state, **changed}, query.metadata.to_json())
+        return self
 
     def report(self) -> Any:
         """How each model, their mean and the stack did on held-out rows. With leading dimensions,
         a flat list of reports."""
-        facts = self._facts()
-        if facts.reports is None:
+        state, metadata = self._stored()
+        if metadata.reports is None:
             raise ValueError("This fit was made by shm_torch 1.1, which kept no report. Fit again.")
-        reports = [Report.from_json(saved) for saved in facts.reports]
-        return reports if facts.tasks else reports[0]
+        reports = [Report.from_json(saved) for saved in metadata.reports]
+        return reports if metadata.batch_shape else with_updates(reports[0], state, metadata)
+
+    @property
+    def used_models(self) -> list[int]:
+        """The positions of the models that it reads: all, unless `max_models` has dropped some."""
+        metadata = self._metadata()
+        return list(metadata.used or range(metadata.problem.score_shape[0]))
 
     @property
     def cv_results(self) -> Any:
-        """A table of the candidates, as a dict of lists. With leading dimensions, a flat list."""
-        facts = self._facts()
-        return facts.tables if facts.tasks else facts.tables[0]
+        """A table of the settings, as a dict of lists. With leading dimensions, a flat list."""
+        metadata = self._metadata()
+        return metadata.tables if metadata.batch_shape else metadata.tables[0]
 
     @property
     def best_params(self) -> Any:
-        """The candidate of largest weight in the blend. With leading dimensions, a flat list."""
+        """The setting of largest weight in the blend. With leading dimensions, a flat list."""
         results = self.cv_results
-        return list(map(_best, results)) if self._facts().tasks else _best(results)
+        return list(map(_best, results)) if self._metadata().batch_shape else _best(results)
 
     def extra_repr(self) -> str:
         return f"C={self.C!r}, gate={self.gate!r}, gate_strength={self.gate_strength!r}"
 
     # What each kind of head defines.
 
-    def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
+    def _as_labels(self, labels: Any, like: Tensor) -> Tensor:
+        return as_tensor("labels", labels, like)
+
+    def _find_problem(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> ProblemType:
         raise NotImplementedError
 
-    def _as_targets(self, labels: Tensor, weight: Tensor, form: Form) -> Tensor:
+    def _as_targets(self, labels: Tensor, weight: Tensor, problem: ProblemType) -> Tensor:
         """The labels of N rows as `Data` holds them, checked where their weight is positive."""
         raise NotImplementedError
 
-    def _check_targets(self, targets: Tensor, form: Form) -> None:
-        """Refuse targets that `adapt` can take, but a fit cannot. All have a positive weight."""
-
-    def _find_kinds(self, data: Data, form: Form, sources: Sequence[Source]) -> list[str]:
-        """Each model's kind of output."""
+    def _check_labels(self, labels: Tensor, problem: ProblemType) -> None:
+        """Refuse labels that `adapt` can take, but a fit cannot. All have a positive weight."""
         raise NotImplementedError
 
-    def _check_scores(self, scores: Tensor, facts: Facts) -> None:
+    def _describe(self, data: Data, metadata: Metadata, sources: Sequence[Source]) -> Metadata:
+        """The metadata with each model's kind of output, and with the loss."""
+        raise NotImplementedError
+
+    def _check_scores(self, scores: Tensor, metadata: Metadata) -> None:
         """Refuse scores (..., N, Z, K) that would spoil the results."""
         raise NotImplementedError
 
-    def _search(self, arranged: Arranged, job: Job, advance: Advance) -> Outcome:
+    def _unlike_the_fit(self, scores: Tensor, state: State, metadata: Metadata) -> list[str]:
+        """Warnings of new scores that are valid, but not of the sort that the fit saw."""
         raise NotImplementedError
 
-    def _formula(self, state: State, facts: Facts) -> Formula:
+    def _screen(self, data: Data, metadata: Metadata) -> tuple[Data, list[str]]:
+        """The rows without any that would spoil the fit, and warnings of those."""
+        return data, []
+
+    def _search(self, data: Data, folds: Folds, job: Job) -> Search:
         raise NotImplementedError
 
-    # Options and arguments.
+    def _formula(self, state: State, metadata: Metadata) -> Formula:
+        raise NotImplementedError
+
+    # Options, and the stored fit.
 
     def _saved_options(self) -> dict[str, Any]:
         """A fit is whole without the options of its search, so it loads under any."""
@@ -187,16 +259,31 @@ class Head(FittedModule):
             )
         if not isinstance(self.random_state, Integral):
             raise ValueError(f"random_state must be an integer, but is {self.random_state!r}.")
+        if self.allow_missing not in (True, False):
+            raise ValueError(f"allow_missing must be True or False, but is {self.allow_missing!r}.")
+        most = self.max_models
+        if not (most is None or (isinstance(most, Integral) and most is not True and most >= 1)):
+            raise ValueError(f"max_models must be None or an integer >= 1, but is {most!r}.")
 
     def _grid(self) -> Grid:
         return Grid(self.C, self.gate, self.gate_strength)
 
-    def _facts(self) -> Facts:
+    def _fit_mark(self) -> object:
+        """An object that every fit, load and update replaces."""
         if not self.is_fitted:
             raise NotFittedError(
                 "This head is not fitted. Call fit(x, scores, labels) or load_state_dict() first."
             )
-        return Facts.read(self._fit_facts)
+        return self._fit_facts
+
+    def _metadata(self) -> Metadata:
+        self._fit_mark()
+        return Metadata.from_json(self._fit_facts)
+
+    def _stored(self) -> tuple[State, Metadata]:
+        self._fit_mark()
+        tensors, saved = self._whole_fit()
+        return tensors, Metadata.from_json(saved)
 
     # Fitting.
 
@@ -210,86 +297,80 @@ class Head(FittedModule):
         groups: Any,
         splits: Iterable[Any] | None,
         tasks: Any,
+        time: Any,
         verbose: bool,
         models: Sequence[str | Source] | None,
     ) -> Tensor:
         """Store a fit, and return its held-out values (..., N, K)."""
         self._check_options()
-        if groups is not None and splits is not None:
-            raise ValueError("Pass groups or splits, not both: the splits alone decide the folds.")
-        form, whole = self._read_data(x, scores, labels, weight, groups)
-        *shape, rows, _, _ = whole.scores.shape
-        given = None if splits is None else arguments.as_splits(splits, whole.scores, rows)
-        known = None if tasks is None else ids.learn(tasks, whole.weight)
-        parts = {index: self._task(whole, index, form) for index in product(*map(range, shape))}
-        job = self._plan(form, whole, models, given)
+        for name, other in [("groups", groups), ("time", time)]:
+            if other is not None and splits is not None:
+                raise ValueError(
+                    f"Pass {name} or splits, not both: the splits alone decide the folds."
+                )
+        score_columns, x_columns = queries.column_names(scores), queries.column_names(x)
+        problem, whole = self._read_data(x, scores, labels, weight, groups)
+        *shape, rows, count, _ = whole.scores.shape
+        _refuse_leading_dimensions("max_models", bool(shape) and self.max_models is not None)
+        times, clock = (None, "rows") if time is None else as_times(time, whole.weight)
+        known, task = (None, None) if tasks is None else ids.learn(tasks, whole.weight)
+        common = self._learn_fill(whole) | ({} if known is None else known.tensors())
+        whole = replace(whole, x=queries.without_gaps(whole.x, common), time=times, task=task)
+        parts = {index: self._part(whole, index, problem) for index in product(*map(range, shape))}
 
+        models = score_columns if models is None else models
+        sources = arguments.as_sources(
+            arguments.numbered(count) if models is None else models, count
+        )
+        quoted = [str(z) if models is None else repr(each.name) for z, each in enumerate(sources)]
+        named = None if models is None else [each.name for each in sources]
+        metadata = Metadata(
+            problem, [], quoted, shape, [], named, [], None if known is None else known.names
+        )
+        metadata = metadata._replace(score_columns=score_columns, x_columns=x_columns, clock=clock)
+        job = Job(
+            self._checked(whole, metadata, sources),
+            sources,
+            self._grid(),
+            int(self.random_state),
+            int(self.cv),
+            None if splits is None else arguments.as_splits(splits, whole.scores, rows),
+            self.max_models and int(self.max_models),
+            0 if known is None else len(known),
+        )
+
+        steps, fits = Steps(self._screen, self._search, self._formula), []
         with (
             torch.autocast(whole.scores.device.type, enabled=False),
             progress(len(parts), verbose) as advance,
         ):
-            found = [self._search_part(*part, job, advance) for part in parts.items()]
-            outcomes, held_out = map(list, zip(*found, strict=True))
-            facts = job.facts._replace(tables=[each.table for each in outcomes])
-            tensors = stack_tasks([each.tensors for each in outcomes], shape)
-            reports = [each.report for each in outcomes]
-            if known is not None:
-                query = Query(self._formula(tensors, facts), facts, whole.x, whole.scores)
-                corrected = fit_corrections(query, parts, held_out, known, job)
-                tensors |= stack_tasks([each.tensors for each in corrected], shape)
-                facts = facts._replace(task_names=known.ids.names)
-                tensors |= known.ids.tensors()
-                reports = [each.add_to(r) for each, r in zip(corrected, reports, strict=True)]
-                held_out = [each.held_out for each in corrected]
-
+            for index, data in parts.items():
+                with naming(index):
+                    fits.append(fit_one(steps, data, job, advance))
         # First, since the caller may have made warnings errors.
-        for doubt in dict.fromkeys(doubt for each in outcomes for doubt in each.doubts):
-            warnings.warn(doubt, stacklevel=4)
-        facts = facts._replace(reports=[each.to_json() for each in reports])
-        self._store_fit(tensors, facts._asdict())
-        return torch.stack(held_out).reshape(*shape, rows, -1)
-
-    def _plan(
-        self,
-        form: Form,
-        whole: Data,
-        models: Sequence[str | Source] | None,
-        splits: list[Split] | None,
-    ) -> Job:
-        """Check the rows' values, and settle what is known before the search."""
-        *shape, _, count, _ = whole.scores.shape
-        sources = arguments.as_sources(
-            arguments.numbered(count) if models is None else models, count
+        for message in dict.fromkeys(message for each in fits for message in each.warnings):
+            warnings.warn(message, stacklevel=4)
+        metadata = job.metadata._replace(
+            tables=[each.table for each in fits],
+            reports=[each.report.to_json() for each in fits],
+            used=fits[0].used,
         )
-        names = [str(z) if models is None else repr(each.name) for z, each in enumerate(sources)]
-        present = whole.take_present()
-        arguments.check_x(present.x)
-        kinds = self._find_kinds(present, form, sources)
-        named = None if models is None else [each.name for each in sources]
-        facts = Facts(form, kinds, names, shape, [], named, [])
-        self._check_scores(present.scores, facts)
-        return Job(facts, sources, self._grid(), int(self.random_state), int(self.cv), splits)
-
-    def _search_part(
-        self, index: tuple[int, ...], data: Data, job: Job, advance: Advance
-    ) -> tuple[Outcome, Tensor]:
-        """The search at one index of the leading dimensions, and its rows' held-out values."""
-        with naming(index):
-            arranged = arrange(data, job.folds, job.splits, job.seed)
-            outcome = self._search(arranged, job, advance)
-        width, dtype = job.facts.form.width, data.scores.dtype
-        return outcome, outcome.held_out.of_rows(arranged.stand_in, width, dtype)
+        self._store_fit(
+            stack_fits([each.tensors for each in fits], shape) | common, metadata.to_json()
+        )
+        dtype = torch.promote_types(whole.scores.dtype, torch.float32)
+        return torch.stack([each.held_out for each in fits]).reshape(*shape, rows, -1).to(dtype)
 
     def _read_data(
         self, x: Any, scores: Any, labels: Any, weight: Any, groups: Any
-    ) -> tuple[Form, Data]:
+    ) -> tuple[ProblemType, Data]:
         """The arguments of a fit, each with all leading dimensions."""
-        scores = arguments.as_scores(scores, x).detach()
-        x, labels = arguments.as_x(x, scores), as_tensor("labels", labels, scores)
-        form = self._find_form(x, scores, labels)
-        scores = form.with_classes(scores)
+        scores = arguments.as_scores(scores, x, self._WHOLE_NUMBERS_AS).detach()
+        x, labels = arguments.as_x(x, scores), self._as_labels(labels, scores)
+        problem = self._find_problem(x, scores, labels)
+        scores = problem.with_classes(scores)
         leading = scores.shape[:-2]
-        return form, Data(
+        return problem, Data(
             None if x is None else arguments.expand("x", x.detach(), leading, 1),
             scores,
             labels,
@@ -297,57 +378,96 @@ class Head(FittedModule):
             None if groups is None else arguments.as_groups(groups, scores, leading),
         )
 
-    def _task(self, whole: Data, index: tuple[int, ...], form: Form) -> Data:
+    def _learn_fill(self, whole: Data) -> dict[str, Tensor]:
+        if whole.x is None or not self.allow_missing:
+            return {}
+        medians, flagged = learn_fill(whole.x[whole.weight > 0].double())
+        return {"x_medians": medians} | ({"x_flagged": flagged} if len(flagged) else {})
+
+    def _part(self, whole: Data, index: tuple[int, ...], problem: ProblemType) -> Data:
+        """The rows at one index of the leading dimensions."""
         data = whole.at(index)
         with naming(index):
             present = data.weight > 0
             if not present.any():
                 raise ValueError("No row has a positive weight. Give the head some rows to fit on.")
-            targets = self._as_targets(data.labels, data.weight, form)
-            self._check_targets(targets[present], form)
-        return Data(data.x, data.scores, targets, data.weight, data.groups)
+            targets = self._as_targets(data.labels, data.weight, problem)
+            self._check_labels((data.labels if problem.numbers else targets)[present], problem)
+        return replace(data, labels=targets)
 
-    # Evaluation.
+    def _checked(self, whole: Data, metadata: Metadata, sources: Sequence[Source]) -> Metadata:
+        """Check the rows' values, and settle what is known before the search."""
+        present = whole.take_present()
+        arguments.check_x(present.x)
+        if self.allow_missing:
+            gaps = metadata.problem.gaps(present.scores).flatten(0, -2)
+            if gaps.all():
+                raise ValueError("No model has an answer for any row. Check their inputs.")
+            metadata = metadata._replace(gappy=gaps.any(0).tolist())
+        queries.refuse_gaps(whole.scores, metadata, whole.weight > 0)
+        metadata = self._describe(present, metadata, sources)
+        self._check_scores(present.scores, metadata)
+        return metadata
+
+    # Rows for a fitted head.
 
     def _query(self, x: Any, scores: Any, tasks: Any) -> Query:
-        facts = self._facts()
-        query = self._checked_query(*self._read_query(x, scores, facts), facts)
+        state, metadata = self._stored()
+        x, scores = queries.read_query(x, scores, state, metadata, self._WHOLE_NUMBERS_AS)
+        query = self._checked_query(x, scores, state, metadata)
         if tasks is None:
             return query
-        state = self._fit_tensors()
-        if "task_coefficients" not in state:
+        known = known_ids(state, metadata)
+        if known is None:
             raise ValueError(
                 "This head was fitted without tasks, so it knows no ids. Pass tasks= to fit() too, "
                 "or use adapt() for new tasks."
             )
-        known = ids.Known(state.get("task_ids"), facts.task_names)
-        place = known.find(tasks, query.scores.shape[:-2], query.scores.device)
-        return replace(query, corrections=Corrections.of(state["task_coefficients"], place))
+        place = known.find(tasks, scores.shape[:-2], scores.device)
+        for message in known.unmatched(tasks, place):
+            warnings.warn(message, stacklevel=3)
+        return replace(query, effects=Effects.of(state["task_coefficients"], place))
 
-    def _checked_query(self, x: Tensor | None, scores: Tensor, facts: Facts) -> Query:
+    def _labelled(self, x: Any, scores: Any, labels: Any, weight: Any) -> tuple[Query, Data]:
+        """Rows to learn from after the fit. Those of weight 0 may hold anything."""
+        state, metadata = self._stored()
+        x, scores = queries.read_query(x, scores, state, metadata, self._WHOLE_NUMBERS_AS)
+        leading, problem = scores.shape[:-2], metadata.problem
+        labels = arguments.labels_for(self._as_labels(labels, scores), leading, problem)
+        padded, weight = weight is not None, arguments.as_weight(weight, scores, leading)
+        targets = self._as_targets(labels, weight.flatten(), problem).unflatten(0, leading)
+        present = weight > 0 if padded else None
+        if present is not None:
+            x = None if x is None else x.masked_fill(~present[..., None], 0)
+            scores = scores.masked_fill(~present[..., None, None], 0)
+        query = self._checked_query(x, scores, state, metadata, present)
+        return query, Data(query.x, scores, targets, weight)
+
+    def _checked_query(
+        self,
+        x: Tensor | None,
+        scores: Tensor,
+        state: State,
+        metadata: Metadata,
+        present: Tensor | None = None,
+    ) -> Query:
+        x, own = queries.without_gaps(x, state), metadata.of_used()
         arguments.check_x(x)
-        self._check_scores(scores, facts)
-        return Query(self._formula(self._fit_tensors(), facts), facts, x, scores)
+        queries.refuse_gaps(scores, own)
+        self._check_scores(scores, own)
+        if scores.numel() and readable(scores):
+            seen = scores if present is None else scores.where(present[..., None, None], torch.nan)
+            for message in self._unlike_the_fit(seen.detach(), state, own):
+                warnings.warn(message, stacklevel=4)
+        return Query(self._formula(state, own), state, metadata, x, scores)
 
-    def _read_query(self, x: Any, scores: Any, facts: Facts) -> tuple[Tensor | None, Tensor]:
-        """x and scores (..., N, Z, K), with the fit's leading dimensions. No value is checked."""
-        scores, form = arguments.as_scores(scores, self.W), facts.form
-        own = len(form.score_shape)
-        if scores.ndim <= own or tuple(scores.shape[-own:]) != form.score_shape:
-            raise ValueError(
-                f"scores has shape {tuple(scores.shape)}, but the head was fitted on rows of shape "
-                f"{form.score_shape}. Stack the same models' outputs, in the same order."
-            )
-        scores = form.with_classes(scores)
-        x = arguments.as_x(x, scores) if form.columns else None
-        if form.columns and (x is None or x.shape[-1] != form.columns):
-            raise ValueError(
-                f"x has {0 if x is None else x.shape[-1]} columns, but the head was fitted on "
-                f"{form.columns}. Pass the same columns, in the same order."
-            )
-        if facts.tasks:
-            scores = arguments.expand_to_tasks(scores, facts.tasks)
-        return None if x is None else arguments.expand("x", x, scores.shape[:-2], 1), scores
+
+def _refuse_leading_dimensions(name: str, has_them: bool) -> None:
+    if has_them:
+        raise ValueError(
+            f"{name} does not go with leading dimensions. Pass all tasks' rows together, with their "
+            "ids in tasks=."
+        )
 
 
 def _best(table: Table) -> dict[str, Any]:

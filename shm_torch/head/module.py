@@ -7,15 +7,19 @@ from torch import Tensor
 
 from .arguments import Source
 from .base import Head
-from .facts import Facts, Form
-from .formula import classes
-from .formula.combiner import Combiner
-from .formula.scale import KINDS, Reading, infer_kind
-from .job import Advance, Job, Outcome
-from .rows.arrangement import Arranged, Data
-from .search.steps import search
+from .classes import checks
+from .classes.combiner import ClassFormula
+from .classes.fitting import ClassSearch
+from .classes.kinds import with_raw_kinds
+from .classes.logs import Translator
+from .classes.scale import KINDS, infer_kind
+from .conformal import prediction_set
+from .job import Job
+from .metadata import Metadata, ProblemType
+from .rows.arrangement import Data
+from .rows.folds import Folds
+from .state import State
 from .tasks import tasks_keyword
-from .tensors import State
 
 Kinds = Sequence[str | None] | str | None
 
@@ -34,6 +38,8 @@ class SHMHead(Head):
         output_kinds: "logit", "probability", "log_probability" or "score" (of unknown scale), for
             all models or in a list for each. None infers it.
         random_state: Seeds what is sampled.
+        allow_missing: Whether NaN means that a model gave no answer, or that x has a gap.
+        max_models: The most models to keep. `used_models` lists them.
 
     Shape:
         x (..., N, m) or None. scores (..., N, Z, K) with class indices (..., N) or with 0/1 labels
@@ -42,8 +48,7 @@ class SHMHead(Head):
         as rows of one fit, with their ids in `tasks=`.
 
     Example:
-        >>> import torch
-        >>> x, labels = torch.randn(200, 4), torch.arange(200) % 3
+        >>>         >>> x, labels = torch.randn(200, 4), torch.arange(200) % 3
         >>> scores = torch.randn(200, 2, 3) + 2 * torch.eye(3)[labels, None]
         >>> SHMHead().fit(x, scores, labels)(x[:5], scores[:5]).shape
         torch.Size([5, 3])
@@ -60,14 +65,23 @@ class SHMHead(Head):
         cv: int = 4,
         output_kinds: Kinds = None,
         random_state: int = 0,
+        allow_missing: bool = False,
+        max_models: int | None = None,
     ) -> None:
-        super().__init__(C, gate, gate_strength, cv, random_state)
+        super().__init__(C, gate, gate_strength, cv, random_state, allow_missing, max_models)
         self.output_kinds = output_kinds
         self._check_options()
 
     def predict_proba(self, x: Tensor | None, scores: Tensor, tasks: Any = None) -> Tensor:
         """The probabilities, shaped like the logits."""
-        return self._facts().form.probabilities(self(x, scores, **tasks_keyword(tasks)))
+        return self._metadata().problem.probabilities(self(x, scores, **tasks_keyword(tasks)))
+
+    def predict_set(
+        self, x: Tensor | None, scores: Tensor, tasks: Any = None, *, coverage: float = 0.9
+    ) -> Tensor:
+        """A bool for each class (..., N, K), marking a set that holds a row's class with this
+        probability, from the errors on held-out rows. Two classes have two columns."""
+        return prediction_set(self._query(x, scores, tasks), coverage)
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -79,41 +93,51 @@ class SHMHead(Head):
                 f"model, but is {given!r}."
             )
 
-    def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
-        return classes.find_form(x, scores, labels)
+    def _find_problem(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> ProblemType:
+        return checks.find_problem(x, scores, labels)
 
-    def _as_targets(self, labels: Tensor, weight: Tensor, form: Form) -> Tensor:
-        return classes.as_targets(labels, weight, form)
+    def _as_targets(self, labels: Tensor, weight: Tensor, problem: ProblemType) -> Tensor:
+        return checks.as_targets(labels, weight, problem)
 
-    def _check_targets(self, targets: Tensor, form: Form) -> None:
-        if form.target != "multilabel" and (targets == targets[0]).all():
+    def _check_labels(self, labels: Tensor, problem: ProblemType) -> None:
+        if problem.target != "multilabel" and (labels == labels[0]).all():
             raise ValueError("The rows of positive weight have only one class. Fit on two or more.")
 
-    def _find_kinds(self, data: Data, form: Form, sources: Sequence[Source]) -> list[str]:
+    def _describe(self, data: Data, metadata: Metadata, sources: Sequence[Source]) -> Metadata:
         option, outputs, targets = self.output_kinds, data.scores.unbind(-2), None
         stated = [option] * len(sources) if option is None or isinstance(option, str) else option
         if len(stated) != len(sources):
             raise ValueError(
                 f"output_kinds has {len(stated)} entries, but scores has {len(sources)} models."
             )
-        if not form.softmax and data.labels.numel() == outputs[0].numel():
+        if not metadata.problem.softmax and data.labels.numel() == outputs[0].numel():
             targets = data.labels.reshape(outputs[0].shape) > 0
-        return [
-            source.kind or kind or infer_kind(output, targets)
-            for source, kind, output in zip(sources, stated, outputs, strict=True)
+        given = [source.kind or kind for source, kind in zip(sources, stated, strict=True)]
+        kinds = [
+            kind or infer_kind(each, targets) for kind, each in zip(given, outputs, strict=True)
         ]
+        metadata = metadata._replace(kinds=kinds)
+        self._check_scores(data.scores, metadata)
+        # No weight of a monotone head may be negative, and a stated kind is taken at its word.
+        open_to_question = [self.gate != "monotone" and kind in (None, "score") for kind in stated]
+        return with_raw_kinds(data, metadata, open_to_question, int(self.random_state))
 
-    def _check_scores(self, scores: Tensor, facts: Facts) -> None:
-        classes.check_scores(scores, facts.kinds, facts.form.softmax, facts.names)
+    def _check_scores(self, scores: Tensor, metadata: Metadata) -> None:
+        checks.check_scores(scores, metadata)
 
-    def _search(self, arranged: Arranged, job: Job, advance: Advance) -> Outcome:
-        return search(arranged.data, arranged.folds, job, advance)
+    def _unlike_the_fit(self, scores: Tensor, state: State, metadata: Metadata) -> list[str]:
+        usual = state.get("like_probabilities")
+        return [] if usual is None else checks.unlike_the_fit(scores, usual, metadata)
 
-    def _formula(self, state: State, facts: Facts) -> Combiner:
-        return Combiner.restore(state, facts)
+    def _search(self, data: Data, folds: Folds, job: Job) -> ClassSearch:
+        return ClassSearch(data, folds, job)
 
-    def _reading(self) -> Reading:
-        return self._formula(self._fit_tensors(), self._facts()).reading
+    def _formula(self, state: State, metadata: Metadata) -> ClassFormula:
+        return ClassFormula.restore(state, metadata)
+
+    def _translator(self) -> Translator:
+        state, metadata = self._stored()
+        return Translator(self._formula(state, metadata.of_used()).reader, metadata)
 
 
 class ColumnHead(SHMHead):
@@ -123,11 +147,13 @@ class ColumnHead(SHMHead):
         super().__init__(*arguments, **options)
         self.n_classes = n_classes
 
-    def _find_form(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> Form:
+    def _find_problem(self, x: Tensor | None, scores: Tensor, labels: Tensor) -> ProblemType:
         target = "multiclass" if labels.ndim == 1 else "multilabel"
-        return Form(target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1])
+        return ProblemType(
+            target, (scores.shape[1],), self.n_classes, 0 if x is None else x.shape[1]
+        )
 
 
-def reading_of(head: SHMHead) -> Reading:
-    """How a fitted head turns each model's scores into logs of probabilities."""
-    return head._reading()
+def translator_of(head: SHMHead) -> Translator:
+    """Between a fitted head's scores and each model's log-probabilities."""
+    return head._translator()

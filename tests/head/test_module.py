@@ -137,7 +137,7 @@ def test_many_classes_and_rows_in_blocks(gate, monkeypatch):
     head = SHMHead(gate=gate).fit(x, scores, labels)
     whole = head(x, scores)
     assert (whole.argmax(1) == labels).double().mean() > 0.55
-    monkeypatch.setattr("shm_torch.head.evaluation.BLOCK_ENTRIES", 1)
+    monkeypatch.setattr("shm_torch.head.prediction.BLOCK_ENTRIES", 1)
     close(head(x, scores), whole, 1e-9)
     close(head.explain(x, scores).margin, whole, 1e-9)
     assert head(x[:0], scores[:0]).shape == (0, 35)

@@ -80,5 +80,5 @@ def test_leading_dimensions_are_fitted_one_by_one(device):
 def test_targets_may_be_fitted_in_any_batches(monkeypatch):
     x, predictions, targets = experts(200, 5)
     expected = SHMRegressionHead().fit(x, predictions, targets)(x, predictions)
-    monkeypatch.setattr("shm_torch.head.regression.blend.TARGETS_AT_ONCE", 2)
+    monkeypatch.setattr("shm_torch.head.regression.fitting.TARGETS_AT_ONCE", 2)
     close(SHMRegressionHead().fit(x, predictions, targets)(x, predictions), expected, 1e-7)

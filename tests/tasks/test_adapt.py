@@ -12,8 +12,8 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from shm_torch import ConvergenceWarning, SHMHead, pad_tasks
 from shm_torch.errors import NotFittedError
+from shm_torch.head.linear.losses import Logistic, Softmax, Squared
 from shm_torch.head.tasks.batch import Chunks
-from shm_torch.head.tasks.losses import Sigmoid, Softmax, Squared
 from shm_torch.head.tasks.solver import solve
 from shm_torch.head.tasks.terms import Terms
 
@@ -30,7 +30,7 @@ def test_the_solver_finds_scikit_learns_minimum(classes):
     weight = rng.uniform(0.5, 2, 255)
     batch = Chunks.of(torch.tensor(task), 3).batch(terms, targets, torch.tensor(weight[:, None]))
     spread = torch.full((1 + 4 * width,), 0.7, dtype=torch.float64)
-    found = solve(batch, {0: Squared, 2: Sigmoid, 4: Softmax}[classes](), spread)[:, 0, 1:]
+    found = solve(batch, {0: Squared, 2: Logistic, 4: Softmax}[classes](), spread)[:, 0, 1:]
 
     peer = LogisticRegression(C=0.49, tol=1e-12, solver="newton-cg") if classes else Ridge(1 / 0.49)
     for index, rows in enumerate(task == each for each in range(3)):
@@ -151,7 +151,7 @@ def test_confident_mistakes_and_long_tasks_converge(fitted, device):
 
 def test_a_solve_that_is_cut_short_warns(fitted, monkeypatch):
     head, rows = fitted("classes")
-    monkeypatch.setattr("shm_torch.head.tasks.solver.MAX_STEPS", 3)
+    monkeypatch.setattr("shm_torch.head.linear.solver.MAX_STEPS", 3)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         head.adapt(*rows[:3])
 

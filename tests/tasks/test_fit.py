@@ -230,7 +230,7 @@ def test_leading_dimensions_are_still_fits_of_their_own():
 def test_rows_may_have_leading_dimensions_and_come_in_blocks(fitted, monkeypatch):
     head, rows = fitted("classes")
     expected, batch = head(*rows[:2], rows.tasks), rows.stacked(30)
-    monkeypatch.setattr("shm_torch.head.evaluation.BLOCK_ENTRIES", 5000)
+    monkeypatch.setattr("shm_torch.head.prediction.BLOCK_ENTRIES", 5000)
     torch.testing.assert_close(head(*batch[:2], batch.tasks).flatten(0, 1), expected)
     torch.testing.assert_close(
         head.explain(*batch[:2], tasks=batch.tasks).margin[1], expected[20:40]

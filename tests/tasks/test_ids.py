@@ -75,7 +75,7 @@ def test_bad_ids_are_refused_and_the_fit_stays(fitted, fault):
     with pytest.raises(ValueError, match=message):
         head.fit(*rows[:3], tasks=ids)
     assert torch.equal(head(*rows[:2], rows.tasks), before)
-    if fault not in ("None", "one"):
+    if fault not in ("None", "NA", "one"):
         with pytest.raises(ValueError, match=message):
             head(*rows[:2], ids)
 

@@ -6,11 +6,14 @@ The correction is linear in a few principal directions of the seen models' log-p
 import torch
 from torch import Tensor
 
-from ...head.formula.scale import DEPTH
+from ...head.linear.designs import PerClass
+from ...head.linear.losses import Softmax
+from ...head.linear.solver import LinearModel, minimise
 from .plan import Correction
 
 DIRECTIONS, MOST_CLASSES = 24, 128  # beyond so many classes, each gets only an intercept
-FOLDS, STEPS = 4, 15
+FOLDS, TOLERANCE, MOST_STEPS = 4, 0.3, 15
+DEPTH = 12.0  # at which logs are clipped. Saved plans are evaluated with it, so it never changes.
 DECIMALS = 4  # that are saved
 
 
@@ -31,17 +34,17 @@ def learn_correction(logits: Tensor, logs: Tensor, full: Tensor) -> tuple[Correc
         directions = directions.to(logits.dtype).round(decimals=DECIMALS)
     features = _features(logs, directions)
 
-    held_out, fold = logits.clone(), torch.arange(len(logits), device=logits.device) % FOLDS
-    for tested in (fold == number for number in range(FOLDS)):
-        weights = _fit(logits[~tested], features[~tested], target[~tested])
-        held_out[tested] += features[tested] @ weights
-    parts = directions, _fit(logits, features, target)
+    fold = torch.arange(len(logits), device=logits.device) % FOLDS
+    train = fold != torch.arange(FOLDS + 1, device=logits.device)[:, None]
+    weights, values = _fit(logits, features, target, train)
+    held_out, parts = values.take_along_dim(fold[None, :, None], 0)[0], (directions, weights[-1])
     return Correction(*(p.double().round(decimals=DECIMALS).tolist() for p in parts)), held_out
 
 
 def intercepts(logits: Tensor, full: Tensor) -> Tensor:
     """A quick correction (1, K), to compare stages by."""
-    return _fit(logits, torch.ones_like(logits[:, :1]), full.softmax(1))
+    ones = torch.ones_like(logits[:, :1])
+    return _fit(logits, ones, full.softmax(1), ones.mT)[0][0]
 
 
 def _inputs(logs: Tensor) -> Tensor:
@@ -52,16 +55,11 @@ def _features(logs: Tensor, directions: Tensor) -> Tensor:
     return torch.cat([_inputs(logs) @ directions.T, torch.ones_like(logs[:, :1, 0])], 1)
 
 
-def _fit(logits: Tensor, features: Tensor, target: Tensor) -> Tensor:
-    """The weights (F, K) of least cross-entropy under a ridge, by Newton steps for each class.
-    They are of half the length, since rival classes both move to close one gap."""
-    count = features.shape[1]
-    weights, ridge = logits.new_zeros(count, logits.shape[1]), torch.eye(count).to(logits.device)
-    p = logits.softmax(1)
-    curvature = torch.maximum(p * (1 - p), target * (1 - target))
-    hessians = curvature.T @ (features[:, :, None] * features[:, None]).flatten(1)
-    inverses = torch.linalg.inv(2 * hessians.view(-1, count, count).double() + ridge).to(p.dtype)
-    for _ in range(STEPS):
-        slope = features.T @ (target - (logits + features @ weights).softmax(1)) - weights
-        weights = weights + (inverses @ slope.T[..., None])[..., 0].T
-    return weights
+def _fit(logits: Tensor, features: Tensor, target: Tensor, train: Tensor) -> tuple[Tensor, Tensor]:
+    """For each set (P, N) of rows: the weights (P, F, K) of least cross-entropy under a ridge, and
+    the logits (P, N, K) that they give."""
+    rows = target.mT.contiguous(), train[:, None].to(logits.dtype), logits.mT.contiguous()
+    ridge = logits.new_ones(features.shape[1] * logits.shape[1])
+    model = LinearModel(PerClass(features), Softmax(), *rows, ridge)
+    weights, values, _ = minimise(model, None, TOLERANCE, MOST_STEPS)
+    return weights.unflatten(1, (logits.shape[1], -1)).mT, values.expand(len(train), -1, -1).mT

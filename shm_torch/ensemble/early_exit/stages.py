@@ -15,16 +15,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from ...head import SHMHead, reading_of
-from ...head.formula.scale import DEPTH, LEAST
-from ...head.search.logistic import Likelihood, fit_shares
+from ...head import SHMHead, translator_of
+from ...head.linear.designs import Dense
+from ...head.linear.losses import Softmax
+from ...head.linear.solver import LinearModel, minimise
 from ...head.tasks import tasks_keyword
-from .correction import corrected
+from .correction import DEPTH, corrected
 from .plan import Estimate
 
 MIXTURE_ROUNDS = 25
+TOLERANCE = 1e-3
+LEAST = 1e-7  # of a probability. Saved plans are evaluated with it, so it never changes.
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Stages:
     """The head, with a column for each class, even where the models give one for two."""
 
     def __init__(self, head: SHMHead, centre: list[float]) -> None:
-        self.head, self.reading, self.centre = head, reading_of(head), centre
+        self.head, self.translator, self.centre = head, translator_of(head), centre
 
     def logits(self, estimate: Estimate | None, known: Known) -> Tensor:
         """(N, K). Without an estimate, the full ensemble's."""
@@ -58,7 +60,7 @@ class Stages:
         head = self.logits(None, self._filled(estimate, known, logs))
         share, *others = estimate.shares
         shifted = head + head.new_tensor(estimate.shift or 0)
-        logits = share * shifted + (_views(logs).flatten(2) * head.new_tensor(others)).sum(2)
+        logits = share * shifted + (_transforms(logs).flatten(2) * head.new_tensor(others)).sum(2)
         return corrected(logits, logs, estimate.correction) if estimate.correction else logits
 
     def weights(self, estimate: Estimate | None, known: Known) -> Tensor:
@@ -69,9 +71,9 @@ class Stages:
         logs = self.logs(known.scores)[..., estimate.seen]
         of_head = self.weights(None, self._filled(estimate, known, logs))
         passed_on = (of_head[:, :, None] * logs.new_tensor(estimate.mixture[:-1])).sum(3)
-        signed, log_view = _views(logs).unbind(3)
-        clear = signed.abs() > 1e-3  # both views pass through 0 at p = 1/2, with a slope of 1
-        ratio = torch.where(clear, log_view / signed.where(clear, 1), 1)
+        signed, of_log = _transforms(logs).unbind(3)
+        clear = signed.abs() > 1e-3  # both transforms pass through 0 at p = 1/2, with a slope of 1
+        ratio = torch.where(clear, of_log / signed.where(clear, 1), 1)
         a, b = logs.new_tensor(estimate.shares[1:]).view(-1, 2).T
         weights = torch.zeros_like(of_head)
         weights[..., estimate.seen] = estimate.shares[0] * passed_on + a + b * ratio
@@ -89,29 +91,20 @@ class Stages:
             shift = (head - blind).mean(0)
             estimate, head = replace(estimate, shift=shift.tolist()), blind + shift
 
-        members = torch.cat([head[None], _views(logs).flatten(2).permute(2, 0, 1)]).double()
-        target = full.double().softmax(1)
-        likelihood = Likelihood(target, torch.ones_like(target), target.sum(1), exclusive=True)
-        prior = torch.eye(len(members), dtype=target.dtype, device=target.device)[0]
-        pulls, bounded = torch.ones_like(prior), torch.zeros_like(prior, dtype=torch.bool)
-        shares, _ = fit_shares(members, likelihood, prior, pulls, bounded)
-        return replace(estimate, shares=shares.tolist())
+        columns = torch.cat([head.mT[None], _transforms(logs).flatten(2).permute(2, 1, 0)]).double()
+        target = full.double().softmax(1).mT
+        prior = torch.eye(len(columns), dtype=target.dtype, device=target.device)[0]
+        rows = target, torch.ones_like(target[None, :1]), torch.zeros_like(target)
+        model = LinearModel(Dense(columns), Softmax(), *rows, torch.ones_like(prior), prior)
+        return replace(estimate, shares=minimise(model, None, TOLERANCE).coefficients[0].tolist())
 
     def logs(self, scores: Tensor) -> Tensor:
         """Each model's log-probabilities (N, K, Z)."""
-        logs = self.reading.logs(scores if scores.ndim == 3 else scores[..., None])
-        return logs if logs.shape[1] > 1 else logsigmoid(torch.cat([-logs, logs], 1))
+        return self.translator.logs(scores)
 
     def scores(self, p: Tensor) -> Tensor:
         """Scores of each model's own kind that the head reads as the probabilities (N, K, Z)."""
-        reading, p = self.reading, p.mT.clamp(LEAST**2, 1)
-        logs = logits = p.log()
-        if not reading.softmax:
-            p, logs, logits = p[..., 1:], logs[..., 1:], logs.diff()
-        logits = logits / reading.gain.to(p.dtype) + reading.centre.to(p.dtype)
-        of_kind = {"probability": p, "log_probability": logs}
-        models = [of_kind.get(kind, logits)[:, z] for z, kind in enumerate(reading.kinds)]
-        return torch.stack(models, 1).squeeze(2)
+        return self.translator.scores(p.clamp(LEAST**2, 1).log())
 
     def _filled(self, estimate: Estimate, known: Known, logs: Tensor) -> Known:
         sources = _with_uniform(logs.exp().nan_to_num())  # so that the head names a faulty model
@@ -134,7 +127,7 @@ def lead(logits: Tensor) -> Tensor:
     return -logits.topk(2).values.diff()[:, 0]
 
 
-def _views(logs: Tensor) -> Tensor:
+def _transforms(logs: Tensor) -> Tensor:
     """2p - 1 and log 2p, as (N, K, Z, 2). For two classes, the second is half the log-odds."""
     centred = (logs - logs.flip(1)) / 2 if logs.shape[1] == 2 else logs + math.log(2)
     return torch.stack([2 * logs.exp() - 1, centred.clamp(-DEPTH, DEPTH)], 3)

@@ -1,4 +1,4 @@
-"""What the gates see of a row: the models' confidence, directions of x, and bumps in x."""
+"""What the gates see of a row: the models' confidence, directions of x, and RBF features."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,28 +10,29 @@ from ...layer.kernels import choose_landmarks
 from ...layer.moments import Measure
 from ...layer.whitening import whitener
 from ...shards import Shards
+from ..metadata import Conventions
 from ..rows.sampling import learning_rows
-from ..tensors import State, restore
-from .geometry import Clues, Geometry
-from .metric import learn_metric
-from .reach import Reach
+from ..state import State, flatten, restore
+from .fade import FitRange
+from .geometry import Geometry, Supervision
 
 LANDMARKS = 256
-RANKS = {"confidence": 16, "paper": 32, "linear": 24, "rbf": 32}  # in the order of the features
+RANKS = {"confidence": 16, "paper": 32, "linear": 24, "rbf": 32}
 LIFTED_WIDTH = 200  # with many models the gates get fewer directions, to stay near this
 CUTOFF = 1e-4  # a direction with less of the largest variance would magnify float32's rounding
-SHARPNESS = (0.3, 1.0, 4.0)  # each landmark has the bumps exp(-sharpness * squared distance)
 BLOCK_ENTRIES = 2**19
 
 
 class Features(NamedTuple):
     gates: Tensor  # (..., N, F): a 1, then the white directions of each gate
     distances: Tensor | None  # (..., N, L): squared, to the landmarks
-    trust: Tensor | None  # (..., N, 1): from 1 among the fit's rows to 0 far from them
+    fade: Tensor | None  # (..., N, 1): from 1 among the fit's rows to 0 far from them
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
 class Whitening:
+    SAVED_AS = ("centre", "basis")
+
     centre: Tensor  # (..., 1, m)
     basis: Tensor  # (..., m, r)
 
@@ -57,8 +58,8 @@ class Whitening:
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
 class Gates:
-    """Only the parts that some candidate needs are there. They work in float64, because the
-    coefficients of neighbouring bumps cancel."""
+    """Only the parts that some setting needs are there. They work in float64, because the
+    coefficients of neighbouring RBF features cancel."""
 
     confidence: Whitening | None = None
     paper: Whitening | None = None
@@ -66,40 +67,38 @@ class Gates:
     linear: Whitening | None = None
     landmarks: Tensor | None = None  # (..., L, m)
     rbf: Whitening | None = None
-    reach: Reach | None = None
-    metric: Tensor | None = None  # (..., m, m): it follows the geometry
+    fit_range: FitRange | None = None
+    metric: Tensor | None = None  # (..., m, m): after the geometry, in regressions of format 3
 
     @classmethod
-    def learn(cls, x: Tensor | None, clues: Clues, wanted: set[str], seed: int) -> "Gates":
-        """No one row's label has much say in the gates, so all folds share them."""
-        some = learning_rows(clues.weight, seed)
-        most = max(2, LIFTED_WIDTH // clues.models - 1)
+    def learn(
+        cls, x: Tensor | None, supervision: Supervision, wanted: set[str], seed: int
+    ) -> "Gates":
+        """No one row's label has much effect on the gates, so all folds share them."""
+        some = learning_rows(supervision.weight, seed)
+        most = max(2, LIFTED_WIDTH // supervision.models - 1)
         ranks = {name: min(rank, most) for name, rank in RANKS.items()}
         parts: dict[str, Any] = {}
         if "confidence" in wanted:
-            rank = min(ranks["confidence"], clues.confidence.shape[1])
-            parts["confidence"] = Whitening.learn(clues.confidence[some], rank)
+            rank = min(ranks["confidence"], supervision.confidence.shape[1])
+            parts["confidence"] = Whitening.learn(supervision.confidence[some], rank)
         if x is not None and "paper" in wanted:
             parts["paper"] = Whitening.of_paper(x.double(), ranks["paper"])
         if x is not None and wanted & {"linear", "rbf", "offset"}:
-            parts["geometry"], telling = Geometry.learn(x, clues, seed)
+            parts["geometry"], relevance = Geometry.learn(x, supervision, seed)
             columns = parts["geometry"].columns(x)
             z = parts["geometry"](columns[some])
-            if clues.guide is not None:
-                parts["metric"] = learn_metric(z, _landmarks(z, LANDMARKS // 2), clues.guide[some])
-                z = z @ parts["metric"]
             if "linear" in wanted:
                 parts["linear"] = Whitening.learn(z, min(ranks["linear"], z.shape[1]))
             parts["landmarks"] = _landmarks(z, LANDMARKS)
             distances = squared_distances(z, parts["landmarks"])
-            parts["reach"] = Reach.learn(columns, telling, distances)
+            parts["fit_range"] = FitRange.learn(columns, relevance, distances)
             if "rbf" in wanted:
                 parts["rbf"] = Whitening.learn(distances.neg_().exp_(), ranks["rbf"])
         return cls(**parts)
 
     @classmethod
     def restore(cls, state: State) -> "Gates":
-        """From what `flatten(gates, "")` gave."""
         return cls(
             confidence=restore(Whitening, state, "confidence_"),
             paper=restore(Whitening, state, "paper_"),
@@ -107,12 +106,20 @@ class Gates:
             linear=restore(Whitening, state, "linear_"),
             landmarks=state.get("landmarks"),
             rbf=restore(Whitening, state, "rbf_"),
-            reach=restore(Reach, state, "reach_"),
+            fit_range=restore(FitRange, state, "reach_"),
             metric=state.get("metric"),
         )
 
+    def tensors(self) -> dict[str, Tensor]:
+        records = {"confidence_": self.confidence, "paper_": self.paper, "geometry_": self.geometry}
+        tensors = {} if self.landmarks is None else {"landmarks": self.landmarks}
+        for prefix, record in records.items():
+            tensors |= flatten(record, prefix)
+        tensors |= flatten(self.linear, "linear_") | flatten(self.rbf, "rbf_")
+        return tensors | flatten(self.fit_range, "reach_")
+
     def __call__(self, x: Tensor | None, confidence: Tensor) -> Features:
-        confidence, distances, trust = confidence.double(), None, None
+        confidence, distances, fade = confidence.double(), None, None
         columns = [torch.ones_like(confidence[..., :1])]
         if self.confidence is not None:
             columns.append(self.confidence(confidence))
@@ -127,17 +134,17 @@ class Gates:
                 distances = squared_distances(z, self.landmarks)
             if distances is not None and self.rbf is not None:
                 columns.append(self.rbf(distances.neg().exp_()))
-            if distances is not None and self.reach is not None:
-                trust = self.reach(x, distances)
-        return Features(torch.cat(columns, -1), distances, trust)
+            if distances is not None and self.fit_range is not None:
+                fade = self.fit_range(x, distances)
+        return Features(torch.cat(columns, -1), distances, fade)
 
     def in_blocks(self, x: Tensor | None, confidence: Tensor) -> Features:
         """The same as a call, for the many rows of a fit."""
         confidences = confidence.split(size := max(16, BLOCK_ENTRIES // self.width()))
         blocks = map(self, [None] * len(confidences) if x is None else x.split(size), confidences)
         columns, *others = zip(*blocks, strict=True)
-        distances, trust = (None if each[0] is None else torch.cat(each) for each in others)
-        return Features(torch.cat(columns), distances, trust)
+        distances, fade = (None if each[0] is None else torch.cat(each) for each in others)
+        return Features(torch.cat(columns), distances, fade)
 
     def width(self) -> int:
         """About the entries that a row takes in the largest temporary."""
@@ -147,8 +154,8 @@ class Gates:
     def columns(self, gate: str) -> list[int]:
         """Where g(x) lies among the features. Only the paper's has no constant."""
         start = 1
-        for name in RANKS:
-            part = getattr(self, name)
+        parts = self.confidence, self.paper, self.linear, self.rbf
+        for name, part in zip(("confidence", "paper", "linear", "rbf"), parts, strict=True):
             end = start if part is None else start + part.basis.shape[-1]
             if name == gate:
                 return [*range(start, end)] if gate == "paper" else [0, *range(start, end)]
@@ -156,15 +163,11 @@ class Gates:
         return [0]
 
 
-def bumps(distances: Tensor) -> Tensor:
-    """(..., N, L * widths), landmark by landmark."""
-    return torch.stack([-sharpness * distances for sharpness in SHARPNESS], -1).flatten(-2).exp()
-
-
-def weighed_bumps(distances: Tensor, weights: Tensor) -> Tensor:
-    """`bumps(distances) @ weights`, width by width, which spares most of the memory traffic."""
-    by_width = weights.unflatten(-2, (-1, len(SHARPNESS))).movedim(-2, 0).contiguous()
-    parts = [(distances * -s).exp_() @ by_width[i] for i, s in enumerate(SHARPNESS)]
+def rbf_sum(distances: Tensor, weights: Tensor, conventions: Conventions) -> Tensor:
+    """The sum of exp(-gamma * distance) under weights (..., L * gammas, K), landmark by landmark.
+    One gamma at a time spares most of the memory traffic."""
+    by_gamma = weights.unflatten(-2, (-1, len(conventions.gammas))).movedim(-2, 0).contiguous()
+    parts = [(distances * -g).exp_() @ by_gamma[i] for i, g in enumerate(conventions.gammas)]
     return sum(parts[1:], parts[0])
 
 

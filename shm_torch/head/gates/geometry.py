@@ -1,6 +1,6 @@
 """Coordinates for x in which distance means something.
 
-Each column is standardised, with heavy tails drawn in so that no outlier rules, and is stretched by
+Each column is standardised, with heavy tails winsorised so that no outlier rules, and is stretched by
 how much it tells of the labels and of which model is right. Wide x is projected first.
 """
 
@@ -13,18 +13,18 @@ from ..rows.sampling import learning_rows, uniform
 
 MAX_COLUMNS = 256  # wider x is projected,
 COMPONENTS = 48  # on this many principal directions
-KNOTS = 13  # of the broken line that maps a column
+KNOTS = 13  # of the linear spline that maps a column
 KNOT_RANGE = 2.4  # they are even over this many deviations, but the outermost take the extremes
 LIGHT_TAILS = 6.0  # the most kurtosis at which a column keeps its shape: Laplace's distribution's
 MOST_DEVIATIONS = 4.0
 GEOMETRY_ROWS = 4096  # enough to tell a weak column from a useless one
 BINS = 8
-TRUST = 0.5  # what it counts to tell which model is right, beside telling the label
+ERRORS_SHARE = 0.5  # what it counts to tell which model is right, beside telling the label
 LEAST_RELEVANCE = 1e-2  # a column may matter only together with others
 
 
 @dataclass(frozen=True)
-class Clues:
+class Supervision:
     """What the gates learn from, beside x."""
 
     weight: Tensor  # (N,)
@@ -32,11 +32,10 @@ class Clues:
     targets: Tensor | None  # (N, *)
     errors: Tensor | None  # (N, Z): each model's
     models: int
-    guide: Tensor | None = None  # (N, *): smooth values for the metric to follow, if one is wanted
 
     def what_matters(self) -> Tensor:
         """Columns (N, *) for the targets, with a variance of 1 in all, and for each model's lead
-        in being right, with one of `TRUST`."""
+        in being right, with one of `ERRORS_SHARE`."""
 
         def sized(block: Tensor, variance: float) -> Tensor:
             centred = block - block.mean(0)
@@ -44,12 +43,14 @@ class Clues:
 
         blocks = [] if self.targets is None else [sized(self.targets, 1)]
         if self.errors is not None:
-            blocks.append(sized(self.errors - self.errors.mean(1, keepdim=True), TRUST))
+            blocks.append(sized(self.errors - self.errors.mean(1, keepdim=True), ERRORS_SHARE))
         return torch.cat(blocks, 1)
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
 class Geometry:
+    SAVED_AS = ("knots", "slopes", "rises", "start", "centre", "projection")
+
     knots: Tensor  # (..., 1, m, KNOTS - 1): where each piece starts
     slopes: Tensor  # the same shape: 1 / the piece's length
     rises: Tensor  # the same shape
@@ -58,10 +59,10 @@ class Geometry:
     projection: Tensor | None = None  # (..., columns of x, m)
 
     @classmethod
-    def learn(cls, x: Tensor, clues: Clues, seed: int) -> tuple["Geometry", Tensor]:
-        """One in which x is centred, with a mean squared length of 1; and how telling each of its
+    def learn(cls, x: Tensor, supervision: Supervision, seed: int) -> tuple["Geometry", Tensor]:
+        """One in which x is centred, with a mean squared length of 1; and how relevant each of its
         columns is, from 0 to 1."""
-        some = learning_rows(clues.weight, seed + 1, GEOMETRY_ROWS)
+        some = learning_rows(supervision.weight, seed + 1, GEOMETRY_ROWS)
         sample, centre, projection = x[some], None, None
         if x.shape[1] > MAX_COLUMNS:
             centre, projection = _principal_directions(sample, seed)
@@ -69,19 +70,16 @@ class Geometry:
         sample = sample.double()
 
         ordered = sample.mT.contiguous().sort().values
-        knots, scores = _normal_scores(ordered)
-        scores = _tamed(ordered, knots, scores)
-        relevance, chance = _relevance(sample, ordered, clues.what_matters()[some])
+        knots, slopes, scores = standardising_spline(ordered)
+        relevance, chance = _relevance(sample, ordered, supervision.what_matters()[some])
         stretch = (relevance + LEAST_RELEVANCE) ** (1 / 3)  # a hint, not a selection
         if projection is not None:  # standardising would make the last direction equal the first
             stretch = stretch * sample.std(0).sqrt()
-        lengths = knots.diff()
-        slopes = (lengths > 0) / lengths.where(lengths > 0, 1)
         rises = scores.diff() * stretch[:, None]
-        z = _broken_line(sample, knots[:, :-1], slopes, rises)
+        z = linear_spline(sample, knots, slopes, rises)
         size = z.var(0, correction=0).sum().sqrt()
         size = size.where(size > 0, 1)
-        pieces = knots[None, :, :-1], slopes[None], rises[None] / size
+        pieces = knots[None], slopes[None], rises[None] / size
         clear = (relevance - chance).clamp_min(0) + 1e-9
         geometry = cls(*pieces, -z.mean(0, keepdim=True) / size, centre, projection)
         return geometry, (clear / clear.max()).sqrt()
@@ -93,18 +91,27 @@ class Geometry:
         return x.double()
 
     def __call__(self, columns: Tensor) -> Tensor:
-        return _broken_line(columns, self.knots, self.slopes, self.rises) + self.start
+        return linear_spline(columns, self.knots, self.slopes, self.rises) + self.start
 
-    def ramps(self, x: Tensor) -> Tensor:
-        """(..., N, m * pieces): each goes from 0 to 1 along one piece of one column."""
+    def basis(self, x: Tensor) -> Tensor:
+        """The splines' basis (..., N, m * pieces): each ramp goes from 0 to 1 along one piece of one column."""
         return _ramps(self.columns(x)[..., None], self.knots, self.slopes).flatten(-2)
 
-    def steepest_ramps(self, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
-        """The numbers of the ramps that count most here, and those alone of `ramps(x)`."""
+    def steepest_basis(self, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
+        """The numbers of the ramps that count most here, and those alone of `basis(x)`."""
         rises = self.rises.flatten() * (self.slopes.flatten() > 0)
         chosen = rises.topk(min(most, int((rises > 0).sum()))).indices
         columns = self.columns(x)[:, chosen // self.knots.shape[-1]]
         return chosen, _ramps(columns, self.knots.flatten()[chosen], self.slopes.flatten()[chosen])
+
+
+def standardising_spline(ordered: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For sorted columns (m, N): where each piece starts, 1 / its length, and the standard scores
+    (m, KNOTS) at the pieces' ends."""
+    knots, scores = _normal_scores(ordered)
+    lengths = knots.diff()
+    slopes = (lengths > 0) / lengths.where(lengths > 0, 1)
+    return knots[:, :-1], slopes, _winsorised(ordered, knots, scores)
 
 
 def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
@@ -112,7 +119,7 @@ def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
     return (x - centre.to(x.dtype)) @ projection.to(x.dtype)
 
 
-def _broken_line(x: Tensor, knots: Tensor, slopes: Tensor, rises: Tensor) -> Tensor:
+def linear_spline(x: Tensor, knots: Tensor, slopes: Tensor, rises: Tensor) -> Tensor:
     """A sum of ramps, which unlike a table look-up every graph format can hold."""
     return (_ramps(x[..., None], knots, slopes) * rises).sum(-1)
 
@@ -152,7 +159,7 @@ def _normal_scores(ordered: Tensor) -> tuple[Tensor, Tensor]:
     return knots, scores.clamp(-3, 3)
 
 
-def _tamed(columns: Tensor, knots: Tensor, normal_scores: Tensor) -> Tensor:
+def _winsorised(columns: Tensor, knots: Tensor, normal_scores: Tensor) -> Tensor:
     """The knots' standard scores, moved towards their normal scores as far as the tails are heavy.
 
     Normal scores alone would bend what is linear, and close the gaps between a column's modes.
@@ -161,8 +168,8 @@ def _tamed(columns: Tensor, knots: Tensor, normal_scores: Tensor) -> Tensor:
     deviation = deviation.where(knots[:, -1:] > knots[:, :1], 1)
     kurtosis = ((columns - mean) / deviation).square().square().mean(1, keepdim=True)
     standard = ((knots - mean) / deviation).clamp(-MOST_DEVIATIONS, MOST_DEVIATIONS)
-    tamed = normal_scores.lerp(standard, LIGHT_TAILS / kurtosis.clamp_min(LIGHT_TAILS))
-    return tamed.where(tamed.isfinite(), normal_scores)  # the squares of tiny values vanish
+    mixed = normal_scores.lerp(standard, LIGHT_TAILS / kurtosis.clamp_min(LIGHT_TAILS))
+    return mixed.where(mixed.isfinite(), normal_scores)  # the squares of tiny values vanish
 
 
 def _relevance(x: Tensor, ordered: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,1 @@
-"""The head for numbers: a plain stack, and gated corrections to it that held-out rows bear out."""
-
-from .module import SHMRegressionHead
-
-__all__ = ["SHMRegressionHead"]
+"""Stacking for numbers: a plain stack, and gated corrections to it that held-out rows bear out."""

@@ -1,17 +1,28 @@
-"""Standard units for each target, and targets that no single row rules."""
+"""From the predictions as they come, gaps included, to standard units: those of each target, and
+where the errors' sizes differ widely, those of each row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-USUAL = 0.95  # the share of rows whose errors are taken to be usual
-UNUSUAL, WILD = 2.5, 5.0  # times the largest usual error
-ABSURD = 4.0  # times a wild error: beyond it a target is believed less, the further it lies
+from ..error_scale import ErrorScale
+from ..imputation import Imputation, gap_columns, join_columns, silent
+from ..metadata import Metadata
+from ..rows.sampling import learning_rows
+from ..state import State, flatten, restore
+from ..statistics import weighted_mean, weighted_quantile
+from .averages import median_and_spread
+
+WIDE = 0.75  # rows get their own units if the logs of those have at least this deviation
+LEAST_ROWS = 30  # to learn them from
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
 class Units:
+    SAVED_AS = ("centre", "scale")
+
     centre: Tensor  # (..., 1, K)
     scale: Tensor  # (..., 1, K)
 
@@ -22,7 +33,7 @@ class Units:
         share = weight[None] / weight.sum()
         centre = targets[:1] + share @ (targets - targets[:1])  # exact if they are constant
         scale = (share @ (targets - centre).square()).sqrt()
-        errors = (predictions - centre[..., None]).abs().mean((0, 2))[None]
+        errors = (predictions - centre[..., None]).abs().nanmean((0, 2))[None]
         return cls(centre, scale.where(scale > 0, errors.where(errors > 0, 1)))
 
     def of_targets(self, targets: Tensor) -> Tensor:
@@ -30,37 +41,127 @@ class Units:
         return (targets.double() - self.centre) / self.scale
 
     def of_predictions(self, predictions: Tensor) -> Tensor:
-        """From (..., N, Z, K) to (..., N, K, Z)."""
-        return (predictions.double().mT - self.centre[..., None]) / self.scale[..., None]
+        """(..., N, K, Z)"""
+        return (predictions - self.centre[..., None]) / self.scale[..., None]
 
     def undo(self, values: Tensor) -> Tensor:
         return self.centre + self.scale * values
 
 
-def tame(targets: Tensor, predictions: Tensor) -> Tensor:
-    """The targets (N, K), with the wild ones drawn in. A target is wild if it lies far from the
-    other targets and from all of its predictions (N, K, Z)."""
-    expected = predictions.median(-1).values
-    bias = (targets - expected).median(0).values
-    errors, deviations = targets - expected - bias, targets - targets.median(0).values
-    # Where most targets are the same, as claims are 0, the few others are the very point.
-    telling = deviations != 0
-    limit = torch.maximum(WILD * _usual(errors, telling), _usual(deviations, telling))
-    nearest = (targets[..., None] - bias[:, None] - predictions).abs().amin(-1)
-    drawn_in = errors.sign() * limit * (ABSURD * limit / errors.abs()).clamp_max(1).square()
-    return (expected + bias + drawn_in).where(nearest > limit, targets)
+class Outputs(NamedTuple):
+    """The models' predictions in each target's standard units."""
+
+    values: Tensor  # (..., N, K, Z), with stand-ins in the gaps
+    gaps: Tensor | None  # (..., N, K or 1, Z)
+    flags: Tensor | None  # (..., N, models with gaps)
+    unit: Tensor  # (..., N, K): each row's own
+
+    def counted(self) -> Tensor:
+        """1 for the answers, and in a row that has none, for their stand-ins."""
+        if self.gaps is None:
+            return torch.ones_like(self.values[..., :1, :])
+        return (~self.gaps | self.gaps.all(-1, keepdim=True)).double()
 
 
-def steady(targets: Tensor, plain: Tensor) -> Tensor:
-    """The targets (N, K), none of them much further from the plain stack than is usual. A gate
-    that learns from these cannot be drawn to a lone row."""
-    errors = targets - plain
-    limit = UNUSUAL * _usual(errors, targets != targets.median(0).values)
-    return plain + errors.clamp(-limit, limit)
+@dataclass(frozen=True)
+class PredictionReader:
+    metadata: Metadata
+    units: Units
+    imputation: Imputation | None = None  # if gaps are allowed
+    row_scale: ErrorScale | None = None
 
+    @classmethod
+    def learn(
+        cls, scores: Tensor, targets: Tensor, weight: Tensor, metadata: Metadata, seed: int
+    ) -> "PredictionReader":
+        reader = cls(metadata, Units.learn(targets, scores.double().mT, weight))
+        row_scale = reader._learn_row_scale(scores, targets, weight, seed)
+        if row_scale is not None:
+            # Centre on the rows of small errors, or the centre would take all of their digits.
+            precision = weight / replace(reader, row_scale=row_scale)(scores).unit.mT.square()
+            shift = weighted_mean(reader.units.of_targets(targets).mT, precision).mT
+            units = Units(reader.units.undo(shift), reader.units.scale)
+            shift = shift[:, : row_scale.low.shape[1]]
+            row_scale = replace(row_scale, low=row_scale.low - shift, high=row_scale.high - shift)
+            reader = cls(metadata, units, None, row_scale)
+        if metadata.gappy is None:
+            return reader
+        outputs = reader(scores)
+        assert outputs.gaps is not None
+        precision = weight / outputs.unit.square().mean(1)
+        return replace(reader, imputation=Imputation.learn(outputs.values, outputs.gaps, precision))
 
-def _usual(values: Tensor, among: Tensor) -> Tensor:
-    """The largest usual size (K,) of the values (N, K) marked in `among`, or infinity."""
-    ordered = values.abs().masked_fill(~among, torch.inf).sort(0).values
-    rank = (USUAL * (among.sum(0, keepdim=True) - 1).clamp_min(0)).long()
-    return ordered.gather(0, rank)[0]
+    @classmethod
+    def restore(cls, state: State, metadata: Metadata) -> "PredictionReader":
+        return cls(
+            metadata,
+            restore(Units, state, "units_"),
+            restore(Imputation, state, "imputation_"),
+            restore(ErrorScale, state, "row_scale_"),
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        tensors = flatten(self.units, "units_") | flatten(self.imputation, "imputation_")
+        return tensors | flatten(self.row_scale, "row_scale_")
+
+    def answers(self, scores: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The predictions (..., N, K or 1, Z) with zeros in their gaps, and those. A model's own
+        quantiles are put in order."""
+        values, gaps = scores.double().mT, None
+        if self.metadata.gappy is not None:
+            gaps = silent(self.metadata.problem.gaps(scores), self.imputation)
+            values = values.masked_fill(gaps, 0)
+        return values if self.metadata.quantiles is None else values.sort(-2).values, gaps
+
+    def __call__(self, scores: Tensor) -> Outputs:
+        answers, gaps = self.answers(scores)
+        values, flags = self.units.of_predictions(answers), None
+        if gaps is not None:
+            values = values.masked_fill(gaps, 0)
+            values = values if self.imputation is None else self.imputation(values, gaps)
+            flagged = self.metadata.flagged
+            flags = gaps[..., flagged].double().mean(-2) if flagged else None
+        outputs = Outputs(values, gaps, flags, torch.ones_like(values[..., 0]))
+        if self.row_scale is None:
+            return outputs
+        return outputs._replace(
+            unit=outputs.unit * self.row_scale(*self._level_and_spread(outputs))
+        )
+
+    def gate_columns(self, x: Tensor | None, outputs: Outputs) -> Tensor | None:
+        return join_columns(x, gap_columns(outputs.flags, self.metadata.conventions))
+
+    def _level_and_spread(self, outputs: Outputs) -> tuple[Tensor, Tensor]:
+        """Quantiles share one of each, and the width of their band counts as spread."""
+        level, spread = median_and_spread(
+            outputs.values, outputs.counted(), self.metadata.conventions
+        )
+        if self.metadata.quantiles is None:
+            return level, spread
+        middle = level.mean(-1, keepdim=True)
+        return middle, (spread + (level - middle).abs()).mean(-1, keepdim=True)
+
+    def _learn_row_scale(
+        self, scores: Tensor, targets: Tensor, weight: Tensor, seed: int
+    ) -> ErrorScale | None:
+        """With a typical value of 1. Quantiles always get one, as it sets their distances."""
+        if len(weight) < LEAST_ROWS:
+            return None
+        some = learning_rows(weight, seed)
+        outputs, weight = self(scores[some]), weight[some]
+        level, spread = self._level_and_spread(outputs)
+        if outputs.gaps is not None:
+            weight = weight * (~outputs.gaps.all(2)).double().amin(1).clamp_min(1e-9)
+        errors = self.units.of_targets(targets[some])[:, : level.shape[1]] - level
+        # Rows count alike here, or heavy weights on the small ones would hide the large ones.
+        even = (weight / weighted_quantile(weight, torch.ones_like(weight), 0.1)).clamp_max(1)
+        errors = errors - weighted_quantile(errors.mT, even, 0.5).mT
+        scale = ErrorScale.learn(level, spread, None, errors, even[None])
+        scale.coefficients = scale.coefficients[0]
+        logs = scale(level, spread).log().mT
+        typical = weighted_mean(logs, even)
+        wide = weighted_mean((logs - typical).square(), even) >= WIDE**2
+        if self.metadata.quantiles is not None:
+            wide = torch.ones_like(wide)
+        scale.coefficients[0, :, :1] -= typical
+        return replace(scale, coefficients=scale.coefficients * wide) if wide.any() else None

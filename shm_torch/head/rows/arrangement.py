@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..statistics import sum_by
 from . import folds as folding
 from .copies import find_copies
 from .folds import Folds, Split
@@ -24,7 +25,9 @@ class Data:
     scores: Tensor  # (N, Z, K)
     labels: Tensor  # (N,) class indices, (N, K) bool, or (N, K) numbers
     weight: Tensor  # (N,) float64
-    groups: Tensor | None  # (N,)
+    groups: Tensor | None = None  # (N,)
+    time: Tensor | None = None  # (N,) float64
+    task: Tensor | None = None  # (N,): each row's place among the known ids
 
     @property
     def strata(self) -> Tensor:
@@ -34,8 +37,8 @@ class Data:
         return (self.labels[:, 0].bool() & binary).long()
 
     def at(self, index: Any) -> "Data":
-        x, groups = (None if each is None else each[index] for each in (self.x, self.groups))
-        return Data(x, self.scores[index], self.labels[index], self.weight[index], groups)
+        parts = {name: part[index] for name, part in vars(self).items() if part is not None}
+        return replace(self, **parts)
 
     def take(self, rows: Tensor) -> "Data":
         return self if len(rows) == len(self.weight) else self.at(rows)
@@ -50,13 +53,16 @@ class Arranged(NamedTuple):
     data: Data
     folds: Folds
     stand_in: Tensor  # for each of the caller's rows, the one here that holds it, or -1
+    origin: Tensor  # for each row here, the caller's row that it comes from
 
 
 def arrange(data: Data, count: int, splits: Sequence[Split] | None, seed: int) -> Arranged:
     """The rows of positive weight with their copies merged, and their folds."""
     total = len(data.weight)
-    given = None if splits is None else folding.from_splits(splits, data.weight, count)
     present = data.weight.nonzero()[:, 0]
+    folds = (
+        None if splits is None else folding.from_splits(splits, data.weight, count).take(present)
+    )
     data = data.take(present)
     compared = data.scores.flatten(1)
     compared = compared[:, :: max(1, compared.shape[1] // COMPARED_SCORES)]
@@ -64,30 +70,31 @@ def arrange(data: Data, count: int, splits: Sequence[Split] | None, seed: int) -
     rows = torch.arange(len(present), device=present.device)
     original = rows if original is None else original
 
-    # A copy goes wherever its original does.
-    if given is not None:
-        folds = given.take(present[original])
+    if data.time is not None:
+        folds = folding.forwards(data.time, data.groups, count)
     elif data.groups is not None:
-        folds = folding.by_groups(data.groups, data.strata, count).take(original)
-    else:
+        folds = folding.by_groups(data.groups, data.strata, count)
+    elif folds is None:  # the folds are ours to choose, so a copy goes wherever its original does
         originals, position = original.unique(return_inverse=True)
         folds = folding.blocks(data.strata[originals], count).take(position)
 
-    same = torch.isclose(compared, compared[original], 1e-6, 1e-9).all(1)
+    same = torch.isclose(compared, compared[original], 1e-6, 1e-9, equal_nan=True).all(1)
+    for side in (folds.train, folds.test, *([] if data.time is None else [data.time[None]])):
+        same &= (side == side[:, original]).all(0)
     merged_into = original.where(same, rows)
-    weight = torch.zeros_like(data.weight).index_add(0, merged_into, data.weight)
-    weight = _thin(weight, data.strata, seed)
+    weight = _thin(sum_by(merged_into, data.weight, len(rows)), data.strata, seed)
     kept = weight.nonzero()[:, 0]
     place = torch.full_like(rows, -1).scatter(0, kept, rows[: len(kept)])
     stand_in = rows.new_full((total,), -1).scatter(0, present, place[merged_into])
-    return Arranged(replace(data, weight=weight).take(kept), folds.take(kept).completed(), stand_in)
+    arranged = replace(data, weight=weight).take(kept)
+    return Arranged(arranged, folds.take(kept).usable(), stand_in, present[kept])
 
 
 def _thin(weight: Tensor, strata: Tensor, seed: int) -> Tensor:
     """Weights that leave at most `MAX_ROWS` rows in, and spare the rare classes."""
     if len(weight) <= MAX_ROWS:
         return weight
-    class_weight = weight.new_zeros(int(strata.max()) + 1).index_add(0, strata, weight)
+    class_weight = sum_by(strata, weight, int(strata.max()) + 1)
     importance = weight / class_weight[strata].sqrt()
-    picked, stands_for = priority_sample(importance, MAX_ROWS, uniform(weight.shape, seed, weight))
-    return torch.zeros_like(weight).scatter(0, picked, weight[picked] * stands_for)
+    picked, expansion = priority_sample(importance, MAX_ROWS, uniform(weight.shape, seed, weight))
+    return torch.zeros_like(weight).scatter(0, picked, weight[picked] * expansion)

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..statistics import first_rows
+
 BLOCK_ENTRIES = 2**20
 MIXER = 0x2545F4914F6CDD1D  # an odd constant whose bits look random
 PROBED_COLUMNS = 128
@@ -23,10 +25,9 @@ def find_copies(x: Tensor, labels: Tensor) -> Tensor | None:
     _, group, sizes = fingerprints(x).unique(return_inverse=True, return_counts=True)
     if len(sizes) == len(x):
         return None
-    rows = torch.arange(len(x), device=x.device)
-    first = torch.zeros_like(sizes).scatter_reduce(0, group, rows, "amin", include_self=False)
+    rows, first = torch.arange(len(x), device=x.device), first_rows(group)
     classes = labels.long() if labels.ndim == 1 else torch.zeros_like(rows)
-    if not (_mostly_new(sizes[group] == 1, classes) or _improbable(x[first])):
+    if not (_mostly_new(sizes[group] == 1, classes) or _improbable(x[first].nan_to_num(math.pi))):
         return None
     disagrees = (labels != labels[first[group]]).reshape(len(x), -1).any(1)
     mixed = torch.zeros_like(sizes).index_add(0, group, disagrees.long()) > 0
@@ -39,7 +40,8 @@ def fingerprints(x: Tensor) -> Tensor:
     salt = (2 * torch.arange(x.shape[1], device=x.device) + 1) * MIXER
     hashes = []
     for block in x.split(max(1, BLOCK_ENTRIES // max(1, x.shape[1]))):
-        bits = (block.double() + 0.0).contiguous().view(torch.int64)  # -0.0 becomes 0.0
+        # All gaps get one pattern of bits, as do 0.0 and -0.0.
+        bits = (block.double().nan_to_num(math.pi) + 0.0).contiguous().view(torch.int64)
         bits = (bits ^ (bits >> 31)) * salt + salt
         hashes.append((bits ^ (bits >> 29)).mul_(MIXER).sum(1))
     return torch.cat(hashes)

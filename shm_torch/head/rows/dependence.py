@@ -1,4 +1,4 @@
-"""How many rows are worth one independent row.
+"""How many rows count as one independent row.
 
 Twenty near-equal rows of one subject are little more evidence than one. Counted as twenty, they
 would let the blend trust a gate that was only lucky on a few subjects.
@@ -10,10 +10,10 @@ from torch import Tensor
 from .folds import Folds
 
 SIGNIFICANT = 3.0  # standard errors by which a cluster's errors must agree
-LEAST_CLUSTERS = 8  # the rows are never taken to be worth fewer
+LEAST_CLUSTERS = 8  # the rows are never taken to count as fewer
 
 
-def rows_per_cluster(errors: Tensor, distances: Tensor | None, folds: Folds) -> float:
+def design_effect(errors: Tensor, distances: Tensor | None, folds: Folds) -> float:
     """The factor by which clusters raise the variance of a sum of errors (N, *).
 
     A landmark's cluster is the rows that lie nearer to it than any row of another fold does. That

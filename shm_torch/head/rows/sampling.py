@@ -20,13 +20,13 @@ def learning_rows(weight: Tensor, seed: int, count: int = LEARNING_ROWS) -> Tens
     return uniform(weight.shape, seed, weight).topk(count).indices
 
 
-def priority_sample(importance: Tensor, count: int, luck: Tensor) -> tuple[Tensor, Tensor]:
-    """Pick `count` entries of the last dimension, and say how many each stands for.
+def priority_sample(importance: Tensor, count: int, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Pick `count` entries of the last dimension, with their inverse inclusion probabilities.
 
     Sums over the sample, so weighted, are unbiased. Entries of great importance are sure to be
-    picked and stand for themselves, as all do if only `count` have any. `luck` is uniform.
+    picked, as all are if only `count` have any. `draws` are uniform.
     """
-    priority, picked = (importance / luck).topk(min(count + 1, importance.shape[-1]))
+    priority, picked = (importance / draws).topk(min(count + 1, importance.shape[-1]))
     picked, threshold = picked[..., :count], priority[..., count:].sum(-1, keepdim=True)
     own = importance.gather(-1, picked)
     return picked, (threshold / own).where(own > 0, 0).clamp_min(1)

@@ -1,1 +1,1 @@
-"""The steps of a fit to classes. `steps.py` takes them in order."""
+"""The search that serves classes and numbers: settings, their learners, and one blend of them."""

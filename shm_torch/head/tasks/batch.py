@@ -4,15 +4,18 @@ A long task takes several chunks, so padding at most doubles the rows, however u
 Every task poses P problems on the same rows, as the folds of a cross-validation do.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..linear.losses import Loss
+from ..linear.solver import Descent, Design, LinearModel
 from .terms import Terms
 
 
-class Batch(NamedTuple):
+class TaskBatch(NamedTuple):
     shared: Tensor  # (C, 1, K, L)
     outputs: Tensor  # (C, S, K L)
     directions: Tensor  # (C, F, L)
@@ -22,7 +25,7 @@ class Batch(NamedTuple):
     tasks: int
 
     @classmethod
-    def of(cls, terms: Terms, targets: Tensor, weight: Tensor, real: Tensor) -> "Batch":
+    def of(cls, terms: Terms, targets: Tensor, weight: Tensor, real: Tensor) -> "TaskBatch":
         """A task for each chunk of terms and targets (C, L, ...), weights (C, L, P), and a mask
         (C, L) of the rows that are no padding."""
         present = real[..., None]
@@ -36,39 +39,63 @@ class Batch(NamedTuple):
             len(weight),
         )
 
-    def reading(self, spread: Tensor) -> "Batch":
-        """Without the directions for which `spread` (..., D) has no coefficients."""
-        count = (spread.shape[-1] - self.outputs.shape[1]) // self.shared.shape[2]
-        return self._replace(directions=self.directions[:, :count])
+    def model(self, loss: Loss, prior_sd: Tensor, prior: Tensor | float = 0.0) -> LinearModel:
+        """Its coefficients are the effects over `prior_sd` (..., D), which may leave out the last
+        directions."""
+        count = (prior_sd.shape[-1] - self.outputs.shape[1]) // self.shared.shape[2]
+        design = TaskDesign(
+            self.outputs, self.directions[:, :count], prior_sd, self.owner, self.tasks
+        )
+        penalty = self.weight.new_ones(())
+        return LinearModel(design, loss, self.targets, self.weight, self.shared, penalty, prior)
 
-    def move(self, coefficients: Tensor) -> Tensor:
-        """What coefficients (T, P, D) add to the values (C, P, K, L)."""
-        own, count = self.to_chunks(coefficients), self.outputs.shape[1]
+
+@dataclass(frozen=True)
+class TaskDesign(Design):
+    """From coefficients (T, P, D) to values (C, P, K, L)."""
+
+    outputs: Tensor
+    directions: Tensor
+    prior_sd: Tensor
+    owner: Tensor | None
+    tasks: int
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        own, count = self._to_chunks(self.prior_sd * coefficients), self.outputs.shape[1]
         offsets = own[..., count:].unflatten(-1, (self.directions.shape[1], -1)).mT
         moved = (offsets.flatten(1, 2) @ self.directions).unflatten(1, offsets.shape[1:3])
         return moved.flatten(2).baddbmm(own[..., :count], self.outputs).view_as(moved)
 
-    def collect(self, pulls: Tensor) -> Tensor:
-        """The transpose of `move`: from (C, P, K, L) to (T, P, D)."""
-        offsets = (pulls.flatten(1, 2) @ self.directions.mT).unflatten(1, pulls.shape[1:3])
-        slopes = pulls.flatten(2) @ self.outputs.mT
-        return self.total(torch.cat([slopes, offsets.mT.flatten(2)], -1))
+    def adjoint(self, values: Tensor) -> Tensor:
+        offsets = (values.flatten(1, 2) @ self.directions.mT).unflatten(1, values.shape[1:3])
+        slopes = values.flatten(2) @ self.outputs.mT
+        return self.prior_sd * self._by_task(torch.cat([slopes, offsets.mT.flatten(2)], -1))
 
-    def to_chunks(self, values: Tensor) -> Tensor:
-        return values if self.owner is None else values.index_select(0, self.owner)
+    def descent(self, model: LinearModel, curvature: Tensor) -> Descent:
+        """By the Hessian's diagonal. A full one would grow with the square of the classes."""
+        squares = TaskDesign(
+            self.outputs.square(),
+            self.directions.square(),
+            self.prior_sd.square(),
+            self.owner,
+            self.tasks,
+        )
+        diagonal = 1 + squares.adjoint(model.weight * model.loss.hessian_diagonal(curvature))
+        return lambda gradient, _: -gradient / diagonal
 
     def total(self, values: Tensor) -> Tensor:
-        """Add up values (C, ...) by task."""
+        return self._by_task(super().total(values))
+
+    def spread(self, each: Tensor) -> Tensor:
+        return self._to_chunks(each)[..., None]
+
+    def _to_chunks(self, values: Tensor) -> Tensor:
+        return values if self.owner is None else values.index_select(0, self.owner)
+
+    def _by_task(self, values: Tensor) -> Tensor:
         if self.owner is None:
             return values
         return values.new_zeros(self.tasks, *values.shape[1:]).index_add_(0, self.owner, values)
-
-    def largest(self, values: Tensor) -> Tensor:
-        """The largest of values (C, P) >= 0, by task."""
-        if self.owner is None:
-            return values
-        zeros = values.new_zeros(self.tasks, values.shape[1])
-        return zeros.scatter_reduce_(0, self.owner[:, None].expand_as(values), values, "amax")
 
 
 class Chunks(NamedTuple):
@@ -92,8 +119,8 @@ class Chunks(NamedTuple):
         position = (sizes.cumsum(0) - sizes)[owner, None] + rank * real
         return cls(task.argsort(stable=True)[position], real, owner, count)
 
-    def batch(self, terms: Terms, targets: Tensor, weight: Tensor) -> Batch:
+    def batch(self, terms: Terms, targets: Tensor, weight: Tensor) -> TaskBatch:
         """From rows (N, ...), with weights (N, P)."""
         padded = weight[self.rows] * self.real[..., None]
-        batch = Batch.of(terms.at(self.rows), targets[self.rows], padded, self.real)
+        batch = TaskBatch.of(terms.at(self.rows), targets[self.rows], padded, self.real)
         return batch._replace(owner=self.owner, tasks=self.tasks)

@@ -1,131 +1,112 @@
-"""After the shared search: tune the spreads, and fit every known task's correction."""
+"""After the shared search: tune the prior, and fit every known task's effects."""
 
-from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...report import STACK, TASKS_EARN, Report
-from ..evaluation import Query
+from ..error_scale import weight_in_own_units
 from ..job import Job
+from ..linear.losses import Loss, Softmax
 from ..rows.arrangement import Data
 from ..rows.copies import find_copies
-from ..rows.folds import Folds, from_splits
-from .batch import Chunks
+from ..rows.folds import Folds, forwards, from_splits
+from ..statistics import sum_by
 from .folds import folds_divide_tasks, groups_divide_tasks, inside_tasks, related_rows
-from .ids import Numbered
-from .losses import Loss, Softmax, loss_for
-from .solver import solve
-from .terms import Spreads, Terms
-from .tuning import NONE, Rows, Tuned, tune
+from .terms import PriorSD, Terms, usual_prior
+from .tuning import NONE, TaskRows, Tuned, tune
 
 RULED_OUT = -1e4  # as a logit
-PARTS = Spreads("intercepts", "the models' weights", "slopes in x")
+PARTS = PriorSD("intercepts", "the models' weights", "slopes in x")
 
 
-class Corrected(NamedTuple):
+class TaskFit(NamedTuple):
     tensors: dict[str, Tensor]
-    held_out: Tensor  # (N, K): with corrections from each task's other rows, or NaN
+    moves: Tensor  # (N, K): each row's effects, as learnt from its task's other rows
     gain: float
     note: str
 
-    def add_to(self, report: Report) -> Report:
-        report = report or Report({"name": [STACK]})
-        return report.with_column(TASKS_EARN, {STACK: self.gain}).with_notes(self.note)
 
-
-class Shared(NamedTuple):
-    """What the shared planes make of the caller's rows."""
-
-    terms: Terms
-    held_out: Tensor  # (N, K), or NaN
-    rare: Tensor | None  # (K,)
-
-
-def fit_corrections(
-    query: Query,
-    parts: Mapping[tuple[int, ...], Data],
-    held_out: Sequence[Tensor],
-    tasks: Numbered,
-    job: Job,
-) -> list[Corrected]:
-    """For each index of the leading dimensions, which is a fit of its own."""
-    terms, rare, results = query.terms(), query.formula.rare, []
-    for (index, data), values in zip(parts.items(), held_out, strict=True):
-        shared = Shared(terms.at(index), values, None if rare is None else rare[index])
-        results.append(_correct(data, shared, tasks.place[index], len(tasks.ids), job))
-    return results
-
-
-def _correct(data: Data, shared: Shared, task: Tensor, count: int, job: Job) -> Corrected:
-    loss, present = loss_for(job.facts.form), data.weight.nonzero()[:, 0]
+def fit_tasks(data: Data, terms: Terms, held_out: Tensor, rare: Tensor | None, job: Job) -> TaskFit:
+    """From what the shared planes make of the caller's rows, and their `held_out` values (N, K),
+    which are NaN where there is none."""
+    assert data.task is not None
+    loss, present, count = job.metadata.loss, data.weight.nonzero()[:, 0], job.task_count
     given = None if job.splits is None else from_splits(job.splits, data.weight, job.folds)
-    terms = shared.terms if len(present) == len(task) else shared.terms.at(present)
-    data, task = data.take(present), task[present]
-    folds, weight, kin = _arrange(data, task, None if given is None else given.take(present), job)
-
-    def rows_on(values: Tensor) -> Rows:
-        posed = terms._replace(shared=values).posed(data.labels)
-        return _without_rare(Rows(*posed, weight.to(values.dtype), task), shared.rare, loss)
+    moves, task = torch.zeros_like(terms.shared), data.task[present]
+    data, terms = data.take(present), terms if len(present) == len(moves) else terms.at(present)
+    if terms.unit is not None:
+        data = replace(data, weight=weight_in_own_units(data.weight, terms.unit, loss, kept=1))
+    folds, weight = _arrange(data, task, None if given is None else given.take(present), job)
 
     # The planes' errors on rows that they trained on would understate what is left to correct.
-    fair = shared.held_out[present].to(terms.shared.dtype)
-    untested = fair.isnan() if shared.rare is None else fair.isnan() | shared.rare
-    fair = terms.shared.where(untested, fair)
-    tuned = tune(rows_on(fair), folds, kin, loss, job.seed)
+    fair = held_out[present].to(terms.shared.dtype)
+    fair = terms.shared.where(fair.isnan() if rare is None else fair.isnan() | rare, fair)
+    tuned = tune(pose(terms, fair, data.labels, weight, task, rare, loss), folds, loss, job.seed)
 
-    spreads, held_out = NONE if tuned is None else tuned.spreads, shared.held_out
-    spread = spreads.of_coefficients(terms, spreads.directions > 0)
-    coefficients = weight.new_zeros(count + 1, len(spread))  # the last is for unknown ids
-    if tuned is not None and spreads != NONE:
+    prior = NONE if tuned is None else tuned.prior
+    width = len(prior.of_coefficients(terms, prior.directions > 0))
+    effects = weight.new_zeros(count + 1, width)  # the last row is for unknown ids
+    if tuned is not None and prior != NONE:
+        weight = weight * tuned.folds.with_final[-1]
         # The final planes may have learnt some of a task's level, which must not count twice.
-        rows = rows_on(fair + _task_means(terms.shared - fair, weight, task, count))
-        batch = Chunks.of(task, count).batch(rows.terms, rows.targets, rows.weight[:, None])
-        coefficients[:-1] = solve(batch, loss, spread)[:, 0]
+        fair = fair + _task_means(terms.shared - fair, weight, task, count)
+        effects[:-1] = pose(terms, fair, data.labels, weight, task, rare, loss).effects(
+            count, loss, prior
+        )
+        moves[present] = tuned.moves if terms.unit is None else tuned.moves * terms.unit
 
-        moves = tuned.moves if terms.unit is None else tuned.moves * terms.unit[tuned.rows]
-        unknown = torch.full_like(held_out, torch.nan)
-        held_out = held_out + unknown.index_copy_(0, present[tuned.rows], moves.to(held_out.dtype))
-
-    for_new_tasks = weight.new_tensor(loss.usual if tuned is None else spreads)
-    tensors = {"task_coefficients": coefficients, "task_spreads": for_new_tasks}
-    gain = 0.0 if tuned is None else tuned.gain
-    return Corrected(tensors, held_out, gain, _note(task, tuned, loss))
+    tensors = {
+        "task_coefficients": effects,
+        "task_spreads": weight.new_tensor(usual_prior(job.metadata) if tuned is None else prior),
+        "task_rows": sum_by(task, weight, count + 1),
+    }
+    return TaskFit(tensors, moves, 0.0 if tuned is None else tuned.gain, _note(task, tuned, loss))
 
 
-def _arrange(
-    data: Data, task: Tensor, given: Folds | None, job: Job
-) -> tuple[Folds, Tensor, Tensor]:
-    """The folds, weights under which a distinct row counts 1 on average, and the sets of related
-    rows. Groups or splits that hold whole tasks could not test a correction, and are set aside."""
+def pose(
+    terms: Terms,
+    values: Tensor,
+    labels: Tensor,
+    weight: Tensor,
+    task: Tensor,
+    rare: Tensor | None,
+    loss: Loss,
+) -> TaskRows:
+    """Rows whose effects add to `values`. As in the shared planes, a rare class gets none."""
+    terms, targets = terms._replace(shared=values).posed(labels)
+    weight = weight.to(values.dtype)
+    if rare is not None and rare.any():
+        terms = terms._replace(shared=terms.shared.masked_fill(rare, RULED_OUT))
+        targets = targets * ~rare
+        weight = weight * targets.sum(1) if isinstance(loss, Softmax) else weight
+    return TaskRows(terms, targets, weight, task)
+
+
+def _arrange(data: Data, task: Tensor, given: Folds | None, job: Job) -> tuple[Folds, Tensor]:
+    """The folds, and weights under which a distinct row counts 1 on average. Groups or splits that
+    hold whole tasks could not test a task's effects, and are set aside."""
     original = find_copies(data.scores.flatten(1) if data.x is None else data.x, data.labels)
     rows = torch.arange(len(task), device=task.device)
-    kin = rows if original is None else related_rows(task, original)
-    weight = data.weight * ((kin.max() + 1) / data.weight.sum())
+    cluster = rows if original is None else related_rows(task, original)
+    weight = data.weight * ((cluster.max() + 1) / data.weight.sum())
+    groups = data.groups
+    if groups is not None and groups_divide_tasks(grouped := related_rows(task, groups), task):
+        cluster = grouped
+    else:
+        groups = None
+    if data.time is not None:
+        return forwards(data.time, groups, job.folds).usable(), weight
     if given is not None and folds_divide_tasks(given, task):
-        return given, weight, kin
-    if data.groups is not None:
-        grouped = related_rows(task, data.groups)
-        kin = grouped if groups_divide_tasks(grouped, task) else kin
-    return inside_tasks(task, data.strata, kin, job.folds, job.seed), weight, kin
-
-
-def _without_rare(rows: Rows, rare: Tensor | None, loss: Loss) -> Rows:
-    """As in the shared planes, a rare class gets no coefficients of its own."""
-    if rare is None or not rare.any():
-        return rows
-    terms = rows.terms._replace(shared=rows.terms.shared.masked_fill(rare, RULED_OUT))
-    targets = rows.targets * ~rare
-    weight = rows.weight * targets.sum(1) if isinstance(loss, Softmax) else rows.weight
-    return Rows(terms, targets, weight, rows.task)
+        return replace(given, cluster=cluster), weight
+    return inside_tasks(task, data.strata, cluster, job.folds, job.seed), weight
 
 
 def _task_means(values: Tensor, weight: Tensor, task: Tensor, count: int) -> Tensor:
     """For each row, the mean of its task's values (N, K)."""
-    share = weight / weight.new_zeros(count).index_add_(0, task, weight)[task]
-    weighed = values * share[:, None].to(values.dtype)
-    return values.new_zeros(count, values.shape[1]).index_add_(0, task, weighed)[task]
+    share = weight / sum_by(task, weight, count)[task].clamp_min(1e-300)
+    return sum_by(task, values.mT * share.to(values.dtype), count).mT[task]
 
 
 def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
@@ -135,11 +116,11 @@ def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
     start = f"Tasks: {len(sizes):,}, of {rows} row{'s' * (most > 1)}."
     if tuned is None:
         return f"{start} Too few have rows to spare for a test, so all get the shared planes."
-    if tuned.spreads == NONE:
+    if tuned.prior == NONE:
         return f"{start} They earn nothing clear on held-out rows, so all get the shared planes."
-    spreads = zip(PARTS, tuned.spreads, strict=True)
-    parts = ", ".join(f"{part} by {spread:.2g}" for part, spread in spreads if spread)
+    pairs = zip(PARTS, tuned.prior, strict=True)
+    parts = ", ".join(f"{part} by {deviation:.2g}" for part, deviation in pairs if deviation)
     return (
-        f"{start} Their corrections take {tuned.gain:.1%} off the stack's held-out {loss.name}. "
-        f"They may differ in {parts}."
+        f"{start} Their effects take {tuned.gain:.1%} off the held-out {loss.name}, and the stack's "
+        f"figures include them. They may differ in {parts}."
     )

@@ -1,5 +1,7 @@
 """Task ids: check them, number them in a fit, and find them again afterwards."""
 
+import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -13,6 +15,7 @@ from ...tracing import readable
 from ..arguments import expand
 
 NO_TASK = -(2**63)  # stands for None among integer ids
+FEW_MATCH, MANY_IDS = 0.1, 3  # so few rows of so many ids are not just some new tasks
 
 Ids: TypeAlias = Tensor | np.ndarray
 
@@ -36,7 +39,7 @@ def as_task_ids(tasks: Any, name: str = "tasks", *, allow_none: bool = False) ->
         if tasks.is_floating_point() or tasks.is_complex():
             raise _not_ids(name, tasks.dtype)
         return tasks.long()
-    values = _as_array(tasks)
+    values = _of_column(tasks) if allow_none and hasattr(tasks, "to_list") else _as_array(tasks)
     if values.dtype.kind in "iub":
         return torch.from_numpy(values.astype(np.int64))
     if values.dtype.kind in "mM":  # as objects, these may be integers
@@ -64,7 +67,7 @@ def task_codes(tasks: Any, name: str = "tasks") -> Tensor:
 
 
 @dataclass  # torch 2.6 cannot export a call of a frozen one
-class Known:
+class KnownIds:
     """The ids that a fit has seen, in ascending order: integers or names, never both."""
 
     integers: Tensor | None
@@ -93,9 +96,49 @@ class Known:
             )
         return _for_rows(place, leading)
 
+    def unmatched(self, tasks: Any, place: Tensor) -> list[str]:
+        """A warning if next to none of the ids were found at the places that `find` gave."""
+        if not readable(place) or (place < len(self)).sum() > FEW_MATCH * place.numel():
+            return []
+        ids = as_task_ids(tasks, allow_none=True).flatten().tolist()
+        given = [each for each in ids if each not in (None, NO_TASK)]
+        found = int((place < len(self)).sum()) * len(ids) / max(1, place.numel())
+        if len(set(given)) < max(2, min(MANY_IDS, len(self))) or found > FEW_MATCH * len(given):
+            return []
+        known = (self.names or []) if self.integers is None else self.integers[:3].tolist()
+        return [
+            f"Next to none of the task ids, such as {list(dict.fromkeys(given))[:3]}, are among "
+            f"those of the fit, such as {known[:3]}. Their rows get the shared planes. If they are "
+            "new tasks, adapt() or update() learns them."
+        ]
+
+    def joined(self, tasks: Any, counted: Tensor) -> tuple["KnownIds", Tensor]:
+        """With the new ids of the rows (N,) marked in `counted`. Also, for each place in a table
+        of those, the place to fill it from: a new task starts as an unknown one."""
+        ids = as_task_ids(tasks, allow_none=True)
+        new = counted & (self.find(ids, counted.shape, counted.device) == len(self))
+        if self.integers is not None and isinstance(ids, Tensor):
+            ids = ids.to(counted.device)
+            integers = torch.cat([self.integers, ids[new & (ids != NO_TASK)]]).unique()
+            joined, source = KnownIds(integers, None), _find_integers(self.integers, integers)
+        else:
+            pairs = zip(ids.tolist(), new.tolist(), strict=True)
+            added = {str(each) for each, is_new in pairs if is_new and isinstance(each, str)}
+            names = sorted({*(self.names or ()), *added})
+            joined = KnownIds(None, names)
+            source = _find_names(self.names or [], np.array(names, dtype=object)).to(new.device)
+        return joined, torch.nn.functional.pad(source, (0, 1), value=len(self))
+
+    @classmethod
+    def none_like(cls, tasks: Any, device: torch.device) -> "KnownIds":
+        """No ids yet, of the type of these."""
+        if isinstance(as_task_ids(tasks, allow_none=True), Tensor):
+            return cls(torch.zeros(0, dtype=torch.int64, device=device), None)
+        return cls(None, [])
+
 
 class Numbered(NamedTuple):
-    ids: Known
+    ids: KnownIds
     place: Tensor  # each row's among them
 
 
@@ -115,12 +158,21 @@ def _as_array(tasks: Any) -> np.ndarray:
     return np.asarray(tasks, dtype=None if hasattr(tasks, "dtype") else object)
 
 
+def _of_column(column: Any) -> np.ndarray:
+    """A frame's column, with None in its gaps. For a gap, pandas turns integers into floats."""
+    values = [None if _is_gap(each) else each for each in column.to_list()]
+    if None in values and all(isinstance(each, float | None) for each in values):
+        whole = all(each is None or (each.is_integer() and abs(each) < 2**53) for each in values)
+        values = [each if each is None or not whole else int(each) for each in values]
+    return np.array(values, dtype=object)
+
+
 def _number(ids: Ids) -> Numbered:
     if isinstance(ids, Tensor):
         integers, place = ids.unique(return_inverse=True)
-        return Numbered(Known(integers, None), place)
+        return Numbered(KnownIds(integers, None), place)
     names = sorted(map(str.__str__, set(ids.flat)))
-    return Numbered(Known(None, names), _find_names(names, ids))
+    return Numbered(KnownIds(None, names), _find_names(names, ids))
 
 
 def _for_rows(place: Tensor, leading: Sequence[int]) -> Tensor:
@@ -134,13 +186,25 @@ def _for_rows(place: Tensor, leading: Sequence[int]) -> Tensor:
 
 def _find_names(names: Sequence[str], ids: np.ndarray) -> Tensor:
     place_of = dict(zip(names, range(len(names)), strict=True))
+    if unknown := set(ids.flat) - place_of.keys() - {None}:
+        forms = list(map(_normal_form, names))
+        counts = Counter(forms)
+        by_form = {form: place for place, form in enumerate(forms) if counts[form] == 1}
+        place_of |= {each: by_form.get(_normal_form(each), len(names)) for each in unknown}
     places = [place_of.get(each, len(names)) for each in ids.flat]
     return torch.tensor(places, dtype=torch.int64, device="cpu").reshape(ids.shape)
+
+
+def _normal_form(name: str) -> str:
+    """The same for names that differ only in case, spaces or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _find_integers(known: Tensor, ids: Tensor) -> Tensor:
     """By bisection, written out because ONNX has no `searchsorted`."""
     count, place = int(known.shape[0]), torch.zeros_like(ids)
+    if not count:
+        return place
     for power in reversed(range((count - 1).bit_length())):
         further = (place + 2**power).clamp_max(count - 1)
         place = further.where(known[further] <= ids, place)

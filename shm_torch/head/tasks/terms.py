@@ -1,8 +1,8 @@
-"""A task's correction. It is linear in the head's own terms, so each sample still has one plane:
+"""Random effects, as of a task. They are linear in the head's own terms, so each sample still has one plane:
 
 value_k = shared_k + unit_k * (slopes' outputs_k + offsets_k' directions)
 
-Its coefficients are one vector: the S slopes, and then direction by direction the K offsets. The
+Their coefficients are one vector: the S slopes, and then direction by direction the K offsets. The
 first direction is 1, so its offsets are the intercepts. A vector may end after those.
 """
 
@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 
 from ..gates.features import Features, Gates
-
-MAX_DIRECTED = 30  # more classes get only intercepts
-FURTHEST = 4.0  # deviations along a direction at which a correction levels off
+from ..metadata import Conventions, Metadata
 
 
 class Terms(NamedTuple):
@@ -29,7 +27,7 @@ class Terms(NamedTuple):
         unit = None if self.unit is None else self.unit[index]
         return Terms(self.shared[index], self.outputs[index], self.directions[index], unit)
 
-    def correction(self, coefficients: Tensor) -> Tensor:
+    def effect(self, coefficients: Tensor) -> Tensor:
         """(..., N, K), from coefficients (..., N, D)."""
         classes, count = self.outputs.shape[-2:]
         coefficients = coefficients.to(self.outputs.dtype)
@@ -49,18 +47,19 @@ class Terms(NamedTuple):
         return Terms(torch.zeros_like(errors), self.outputs, self.directions), errors
 
 
-def directions(gates: Gates, features: Features, classes: int) -> Tensor:
+def directions(gates: Gates, features: Features, classes: int, conventions: Conventions) -> Tensor:
     """A 1, and the linear gate's white directions of x, which fade far from the fit's rows."""
-    columns = gates.columns("linear") if classes <= MAX_DIRECTED else [0]
+    columns = gates.columns("linear") if classes <= conventions.directed_classes else [0]
     if len(columns) == 1:
         return features.gates[..., :1]
-    bounded = FURTHEST * (features.gates[..., columns[1] : columns[-1] + 1] / FURTHEST).tanh()
-    faded = bounded if features.trust is None else bounded * features.trust
+    furthest = conventions.furthest
+    bounded = furthest * (features.gates[..., columns[1] : columns[-1] + 1] / furthest).tanh()
+    faded = bounded if features.fade is None else bounded * features.fade
     return torch.cat([features.gates[..., :1], faded], -1)
 
 
-class Spreads(NamedTuple):
-    """How far tasks may differ: for each part of a correction, the deviation of its prior."""
+class PriorSD(NamedTuple):
+    """How far tasks may differ: for each part of their effects, the standard deviation of its prior."""
 
     intercepts: Any  # floats, or tensors (..., 1)
     weights: Any  # of all slopes together
@@ -76,3 +75,22 @@ class Spreads(NamedTuple):
             self.directions / max(1, further) ** 0.5 * terms.outputs.new_ones(further * classes),
         ]
         return torch.cat(parts, -1)
+
+
+def usual_prior(metadata: Metadata) -> PriorSD:
+    """For a head that has seen no tasks to tune it on."""
+    return PriorSD(0.5, 0.2, 0.15) if metadata.problem.numbers else PriorSD(0.8, 0.4, 0.3)
+
+
+def row_information(metadata: Metadata) -> float:
+    """About the loss's curvature in an intercept, for one row."""
+    return (
+        1.0
+        if metadata.problem.numbers
+        else 0.3 / max(2, metadata.problem.width if metadata.problem.softmax else 2)
+    )
+
+
+def padded(effects: Tensor, width: int) -> Tensor:
+    """Effects (..., D) with zeros for the directions that they leave out."""
+    return torch.nn.functional.pad(effects, (0, width - effects.shape[-1]))

@@ -1,4 +1,4 @@
-"""Find on held-out rows how far tasks may differ, down to not at all."""
+"""Find on held-out rows how far tasks may differ, down to not at all, and fit their effects."""
 
 import math
 from typing import NamedTuple
@@ -6,25 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linear.losses import Loss
+from ..linear.solver import minimise
 from ..rows.folds import Folds
 from ..rows.sampling import uniform
+from ..search.gain import CLEAR, GainTest
+from ..statistics import sum_by
 from .batch import Chunks
-from .losses import Loss
-from .solver import minimise
-from .terms import Spreads, Terms
+from .solver import solve
+from .terms import PriorSD, Terms
 
-NONE = Spreads(0.0, 0.0, 0.0)
-LEAST, STEP, RUNGS = 0.15, 2.5, 6  # the spreads that are tried, for as long as they help
-FINENESS = 4  # between two of them, a spread is chosen in so many steps
-# In standard errors, the gain that a part needs, and that all need together. Luck seldom gives the
-# second, so ids that mean nothing leave the shared head as it is.
-LIKELY, CLEAR = 1.0, 2.5
+NONE = PriorSD(0.0, 0.0, 0.0)
+LEAST, STEP, RUNGS = 0.15, 2.5, 16  # the deviations that are tried, for as long as they help
+FINENESS = 4  # between two of them, one is chosen in so many steps
 ENTRIES, LEAST_ROWS = 2**17, 1000  # rows times classes that are enough to tune three numbers
-WILDEST = 50.0  # a number further from the shared planes would drown the others' loss
-TOLERANCE, MOST_STEPS = 0.2, 15  # a rough minimum ranks the spreads as well as an exact one
+TOLERANCE, MOST_STEPS = 0.2, 15  # a rough minimum ranks the priors as well as an exact one
 
 
-class Rows(NamedTuple):
+class TaskRows(NamedTuple):
     """Rows of positive weight, as `Terms.posed` gives them."""
 
     terms: Terms
@@ -32,80 +31,90 @@ class Rows(NamedTuple):
     weight: Tensor  # (N,)
     task: Tensor  # (N,): from 0 up
 
-
-class Trial(NamedTuple):
-    spreads: Spreads
-    losses: Tensor  # of each set of related rows, which are one piece of evidence
-    total: float
-    values: Tensor  # (rows, K)
-
-    def beats(self, other: "Trial", errors: float) -> bool:
-        gains = other.losses - self.losses
-        return other.total - self.total > errors * float(gains.std()) * len(gains) ** 0.5
+    def effects(self, count: int, loss: Loss, prior: PriorSD) -> Tensor:
+        """Those (count, D) of all tasks."""
+        batch = Chunks.of(self.task, count).batch(self.terms, self.targets, self.weight[:, None])
+        return solve(batch, loss, prior.of_coefficients(self.terms, prior.directions > 0))[:, 0]
 
 
 class Tuned(NamedTuple):
-    spreads: Spreads
-    rows: Tensor  # the numbers of the rows that were tested
-    moves: Tensor  # (rows, K): their corrections, each from its task's other rows
-    gain: float  # the share of their loss that these save
+    prior: PriorSD
+    folds: Folds  # with the half-life that it chose
+    moves: Tensor  # (N, K): each row's effects from its task's other rows; 0 if no fold tests it
+    gain: float  # the share of the tested rows' loss that these save
 
 
-def tune(rows: Rows, folds: Folds, kin: Tensor, loss: Loss, seed: int) -> Tuned | None:
-    """`kin` numbers the sets of related rows. None if fewer than two tasks have rows both to
-    learn from and to test on."""
+class _Trial(NamedTuple):
+    prior: PriorSD
+    losses: Tensor  # of each tested row
+    total: float
+    moves: Tensor  # (tested rows, K)
+
+
+def tune(rows: TaskRows, folds: Folds, loss: Loss, seed: int) -> Tuned | None:
+    """None if the folds divide too few tasks. Together, the parts must gain more than chance ever
+    does, so that ids that mean nothing leave the shared head as it is."""
     chosen = _sample(rows, folds, seed)
     if chosen is None:
         return None
-    judge = _Judge(rows, chosen, folds.take(chosen), kin, loss)
+    judge = _Judge(rows, chosen, folds, loss)
     best = shared = judge(NONE)
-    for part in Spreads._fields:
+    for part in PriorSD._fields:
         if part != "directions" or rows.terms.directions.shape[-1] > 1:
-            widened = _widen(judge, best, part)
-            best = widened if widened.beats(best, LIKELY) else best
-    best = best if best.beats(shared, CLEAR) else shared
-    gain = 1 - best.total / shared.total if best is not shared else 0.0
-    return Tuned(best.spreads, chosen[judge.tested_rows], judge.moves(best), gain)
+            tries = [best, _widen(judge, best, part)]
+            best = tries[judge.test.best([each.losses for each in tries])]
+    if best is not shared and (forgetting := folds.forgetting()):
+        tries = [best, *(_Judge(rows, chosen, each, loss)(best.prior) for each in forgetting)]
+        index = judge.test.best([each.losses for each in tries])
+        best, folds = tries[index], [folds, *forgetting][index]
+    moves = torch.zeros_like(rows.terms.shared)
+    if not judge.test.best([shared.losses, best.losses], CLEAR):
+        return Tuned(NONE, folds, moves, 0.0)
+    if len(chosen) < len(rows.task):
+        judge = _Judge(rows, torch.arange(len(rows.task), device=chosen.device), folds, loss)
+        shared, best = judge(NONE), judge(best.prior)
+    moves[judge.tested_rows] = best.moves.to(moves.dtype)
+    return Tuned(best.prior, folds, moves, 1 - best.total / shared.total)
 
 
 class _Judge:
-    """Cross-validates spreads. All tasks' folds are one batch."""
+    """Cross-validates priors on the chosen rows. All tasks' folds are one batch."""
 
-    def __init__(self, rows: Rows, chosen: Tensor, folds: Folds, kin: Tensor, loss: Loss) -> None:
-        self.loss = loss
+    def __init__(self, rows: TaskRows, chosen: Tensor, folds: Folds, loss: Loss) -> None:
+        self.loss, folds = loss, folds.take(chosen)
         self.terms = Terms(*(part[chosen].float() for part in rows.terms[:3]))
         present, task = rows.task[chosen].unique(return_inverse=True)
-        chunks, weight = Chunks.of(task, len(present)), rows.weight[chosen].float()
-        trained = folds.train.mT * weight[:, None]
-        targets = rows.targets[chosen].clamp(-WILDEST, WILDEST).float()
-        self.batch = chunks.batch(self.terms, targets, trained)
+        chunks, weight = Chunks.of(task, len(present)), rows.weight[chosen]
+        trained = (folds.train * weight).mT.float()
+        self.batch = chunks.batch(self.terms, rows.targets[chosen].float(), trained)
         tested = folds.test.mT[chunks.rows] & chunks.real[..., None]
         self.chunk, self.place, self.fold = tested.nonzero().unbind(1)
-        self.tested_rows = chunks.rows[self.chunk, self.place]
-        self.weight = weight[self.tested_rows]
-        self.sets, self.kin = kin[chosen[self.tested_rows]].unique(return_inverse=True)
+        own = chunks.rows[self.chunk, self.place]
+        self.tested_rows, self.shared = chosen[own], self.terms.shared[own]
+        self.test = GainTest(
+            weight[own].double(), None if folds.cluster is None else folds.cluster[own]
+        )
         self.targets = self.batch.targets[self.chunk, 0, :, self.place].mT
 
-    def __call__(self, spreads: Spreads) -> Trial:
-        if spreads == NONE:
-            values = self.batch.shared[self.chunk, 0, :, self.place]
-        else:
-            spread = spreads.of_coefficients(self.terms, spreads.directions > 0)
-            _, found, _ = minimise(self.batch, self.loss, spread, TOLERANCE, MOST_STEPS)
-            values = found[self.chunk, self.fold, :, self.place]
-        losses = (self.loss.of(values.mT, self.targets)[0] * self.weight).double()
-        losses = losses.new_zeros(len(self.sets)).index_add_(0, self.kin, losses)
-        return Trial(spreads, losses, float(losses.sum()), values)
+    def __call__(self, prior: PriorSD) -> _Trial:
+        values = self.shared
+        if prior != NONE:
+            model = self.batch.model(
+                self.loss, prior.of_coefficients(self.terms, prior.directions > 0)
+            )
+            found = minimise(model, None, TOLERANCE, MOST_STEPS).values
+            values = found.expand(-1, model.weight.shape[1], -1, -1)[
+                self.chunk, self.fold, :, self.place
+            ]
+        losses = self.loss.value(values.mT, self.targets).sum(0).double()
+        return _Trial(prior, losses, float(losses @ self.test.weight), values - self.shared)
 
-    def moves(self, trial: Trial) -> Tensor:
-        return trial.values - self.terms.shared[self.tested_rows]
 
+def _widen(judge: _Judge, start: _Trial, part: str) -> _Trial:
+    """Raise one deviation until the loss stops falling, then try the bottom of a parabola."""
 
-def _widen(judge: _Judge, start: Trial, part: str) -> Trial:
-    """Raise one spread until the loss stops falling, then try the bottom of a parabola."""
-
-    def at(rung: float) -> Trial:
-        return judge(start.spreads._replace(**{part: LEAST * STEP**rung}))
+    def at(rung: float) -> _Trial:
+        return judge(start.prior._replace(**{part: LEAST * STEP**rung}))
 
     trials = [start]
     for rung in range(RUNGS):
@@ -122,17 +131,19 @@ def _widen(judge: _Judge, start: Trial, part: str) -> Trial:
     return min(best, at(rung - 1 + shift), key=lambda trial: trial.total) if shift else best
 
 
-def _sample(rows: Rows, folds: Folds, seed: int) -> Tensor | None:
-    """The rows of enough tasks that the folds divide, and not too many rows of any one."""
+def _sample(rows: TaskRows, folds: Folds, seed: int) -> Tensor | None:
+    """The rows of enough tasks that the folds divide, and not too many rows of any one. None if
+    there are not two such tasks."""
 
     def by_task(values: Tensor) -> Tensor:
-        zeros = values.new_zeros(*values.shape[:-1], int(rows.task.max()) + 1, dtype=torch.float32)
-        return zeros.index_add_(-1, rows.task, values.float())
+        return sum_by(rows.task, values.float(), int(rows.task.max()) + 1)
 
     divided = ((by_task(folds.train) > 0) & (by_task(folds.test) > 0)).any(0)
     if divided.sum() < 2:
         return None
     budget = max(LEAST_ROWS, ENTRIES // rows.targets.shape[1])
+    if len(rows.task) <= budget:
+        return torch.arange(len(rows.task), device=rows.task.device)
     sizes = by_task(torch.ones_like(rows.task))
     taken = sizes.clamp_max(math.ceil(budget / 4)) * divided
     order = uniform(sizes.shape, seed, sizes).argsort()

@@ -1,0 +1,1 @@
+"""Stacking for classes. `combiner.py` is the saved formula, and `fitting.py` fits it."""

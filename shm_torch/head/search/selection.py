@@ -1,0 +1,129 @@
+"""Choose a few models from a library, on each fold's training rows and last on all.
+
+It is forward stepwise regression by the score test. A model enters with a weight that is linear in
+a few gate features, so a specialist counts for what it adds where it is good. A second pass offers
+each place anew, as the best single model need not be among the best few.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..gates.features import Features, Gates
+from ..linear.designs import Dense
+from ..linear.losses import NumberLoss
+from ..linear.solver import LinearModel, minimise
+from ..rows.sampling import learning_rows
+from .blend import MOST_STEPS, Objective
+
+MOST_ENTRIES = 2**16  # rows times outputs; more rows are sampled
+MOST_COLUMNS = 60  # the chosen models times the gate features
+MEAN_PRECISION, GATE_PRECISION = 3.0, 100.0  # of a model's weight, and of its slope in a feature
+TOLERANCE = 0.5
+
+
+@dataclass(frozen=True)
+class Library:
+    objective: Objective
+    columns: Tensor  # (Z, T or 1, N): each model's values
+    basis: Tensor  # what a weight may vary with: gate features (G, 1, N), or the class (T, T, 1)
+
+
+class Selection(NamedTuple):
+    chosen: list[list[int]]  # for each fold, and last for the final fit
+    curve: list[float]  # the held-out loss with the first 1, 2, ... models, over that with one
+
+
+def gate_basis(gates: Gates, features: Features) -> Tensor:
+    """A 1, and then in turn the leading linear and RBF directions."""
+    linear, rbf = (gates.columns(gate)[1:] for gate in ("linear", "rbf"))
+    ranked = sorted([*enumerate(linear), *enumerate(rbf)])
+    return features.gates[:, [0, *(column for _, column in ranked)]].mT[:, None]
+
+
+def select(library: Library, count: int, seed: int) -> Selection:
+    objective, folds = library.objective, library.objective.folds
+    some = learning_rows(objective.weight[0], seed, MOST_ENTRIES // len(objective.targets))
+    stepwise = _Stepwise(library, some, count)
+    chosen, losses = [], objective.weight.new_zeros(count)
+    tests = torch.cat([folds.test, torch.zeros_like(folds.tested)[None]])[:, some]
+    for train, test in zip(folds.with_final[:, some], tests, strict=True):
+        models: list[int] = []
+        fit = stepwise.fit(models, train)
+        for size in range(count):
+            models = [*models, stepwise.best_addition(models, fit, train)]
+            fit = stepwise.fit(models, train)
+            losses[size] += (stepwise.losses(fit) * test).sum()
+        for _ in range(count - 1):  # the last was chosen beside all the others
+            models = models[1:]
+            models.append(stepwise.best_addition(models, stepwise.fit(models, train), train))
+        chosen.append(sorted(models))
+    return Selection(chosen, (losses / losses[0]).nan_to_num(1).tolist())
+
+
+class _Stepwise:
+    """For numbers the weights add up to 1: the first model is the offset, and the others enter as
+    their distances from it."""
+
+    def __init__(self, library: Library, some: Tensor | slice, count: int) -> None:
+        objective = library.objective
+        self.loss, self.numbers = objective.loss, isinstance(objective.loss, NumberLoss)
+        self.targets, self.offset = objective.targets[:, some], objective.offset[:, some]
+        self.weight = objective.weight[:, some]
+        self.columns = library.columns[..., some].expand(-1, len(self.targets), -1).contiguous()
+        self.basis = library.basis
+        self.precision = self.weight.new_full((len(self.basis),), MEAN_PRECISION)
+        if self.basis.shape[1] == 1 and self.basis.shape[2] > 1:
+            self.basis = self.basis[: max(1, MOST_COLUMNS // count), :, some]
+            self.precision = self.precision[: len(self.basis)]
+            self.precision[1:] = GATE_PRECISION
+
+    def losses(self, values: Tensor) -> Tensor:
+        return (self.loss.value(values, self.targets) * self.weight).sum(-2)
+
+    def fit(self, models: list[int], train: Tensor) -> Tensor:
+        """The values (T, N) of a stack of these models."""
+        offset = self.offset + self._first(models)
+        columns, precision = self._design(models)
+        weight = (self.weight * train)[None]
+        model = LinearModel(Dense(columns), self.loss, self.targets, weight, offset, precision)
+        return minimise(model, None, TOLERANCE, MOST_STEPS).values.reshape(offset.shape)
+
+    def best_addition(self, models: list[int], values: Tensor, train: Tensor) -> int:
+        weight = self.weight * train
+        if self.numbers and not models:
+            return int((self.losses(self.offset + self.columns) @ train).argmin())
+        slope, _ = self.loss.derivatives(values, self.targets)
+        curvature = self.loss.working_curvature(values, self.targets)
+        offered, (held, precision) = self.columns - self._first(models), self._design(models)
+        bent = self.loss.hessian_times(curvature, offered) * weight
+        bent_held = self.loss.hessian_times(curvature, held) * weight
+
+        score = self._products(offered * (slope * weight), self.basis)
+        own = self._products(bent * offered, (self.basis[:, None] * self.basis).flatten(0, 1))
+        cross = torch.stack([self._products(bent * each, held) for each in self.basis], 1)
+        hessian = bent_held.flatten(1) @ held.flatten(1).mT + precision.diag()
+        left = (
+            own.unflatten(1, (len(self.basis), -1)) - cross @ torch.linalg.inv(hessian) @ cross.mT
+        )
+        left = left + (self.precision + 1e-9 * own.amax(1, keepdim=True)).diag_embed()
+        gains = (score * torch.linalg.solve(left, score)).sum(1)
+        gains[models] = -torch.inf
+        return int(gains.argmax())
+
+    def _first(self, models: list[int]) -> Tensor | float:
+        return self.columns[models[0]] if self.numbers and models else 0.0
+
+    def _design(self, models: list[int]) -> tuple[Tensor, Tensor]:
+        """The columns of a constant and of the models, and their prior precisions."""
+        entered = self.columns[models[1:] if self.numbers else models] - self._first(models)
+        lifted = (entered[:, None] * self.basis).flatten(0, 1)
+        precision = torch.cat([self.precision[:1], self.precision.repeat(len(entered))])
+        return torch.cat([torch.ones_like(self.targets)[None], lifted]), precision
+
+    def _products(self, values: Tensor, others: Tensor) -> Tensor:
+        """The inner products (Z, M) of values (Z, T, N) with others that broadcast to (M, T, N)."""
+        values = values.sum_to_size(len(values), *others.shape[1:])
+        return values.flatten(1) @ others.flatten(1).mT

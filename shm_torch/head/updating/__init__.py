@@ -1,0 +1,1 @@
+"""Follow a stream. The fit stays as it is, and random effects on top of it track the drift."""
