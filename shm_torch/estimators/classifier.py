@@ -184,7 +184,7 @@ class SHMClassifier(MarginClassifier):
         return self
 
     def _fit_head(self, rows: HeadRows, kinds: list[str], seed: int) -> None:
-        self.head_ = new_head(self, rows, kinds, seed)
+        self.head_, self.output_kinds_ = new_head(self, rows, kinds, seed), kinds
         self._keep_results()
         self.gate_report_ = GateReport() if self.encoder_ is None else self.encoder_.report
 
@@ -225,7 +225,12 @@ class SHMClassifier(MarginClassifier):
         outputs, inputs = self._split_columns(X, unread)
         x = outputs[:, :0] if self.encoder_ is None else self.encoder_.transform(inputs)
         scores = self._layout().arrange(outputs)
-        return HeadInputs(x, within_range(self.head_, scores, self._names()), self._task_ids(X))
+        return HeadInputs(x, self._within_range(scores, self._names()), self._task_ids(X))
+
+    def _within_range(self, scores: np.ndarray, names: list[str]) -> np.ndarray:
+        # Up to format 3 the kinds were an option of the head.
+        kinds = getattr(self, "output_kinds_", None) or self.head_.output_kinds or []
+        return within_range(kinds, scores, names)
 
     def _check_table(self, X: Any, reset: bool) -> Any:
         if not is_frame(X):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -42,13 +42,11 @@ class HeadRows:
 
 def head_options(estimator: Any, seed: int) -> dict[str, Any]:
     """Those that both kinds of head take."""
-    options = {name: getattr(estimator, name) for name in ("C", "gate", "gate_strength")}
+    names = "C", "gate", "gate_strength", "max_models"
+    options = {name: getattr(estimator, name) for name in names}
     folds = count_folds(estimator.cv) if is_count(estimator.cv) else SEARCH_FOLDS
-    if estimator.allow_missing or getattr(estimator, "on_failure", None) == "skip":
-        options["allow_missing"] = True
-    if estimator.max_models is not None:
-        options["max_models"] = estimator.max_models
-    return options | {"cv": folds, "random_state": seed}
+    gaps = estimator.allow_missing or getattr(estimator, "on_failure", None) == "skip"
+    return options | {"allow_missing": gaps, "cv": folds, "random_state": seed}
 
 
 def output_kinds(scores: np.ndarray) -> list[str]:
@@ -60,11 +58,12 @@ def output_kinds(scores: np.ndarray) -> list[str]:
 
 def new_head(classifier: Any, rows: HeadRows, kinds: list[str], seed: int) -> SHMHead:
     options = head_options(classifier, seed)
-    options["output_kinds"] = kinds
+    # Not as output_kinds, which the head would take at their word even if a score runs backwards.
+    models = [replace(model, kind=kind) for model, kind in zip(rows.models, kinds, strict=True)]
     classes = len(classifier.classes_)
     shared = rows.inputs.scores.ndim == 2 and (rows.y.ndim == 2 or classes > 2)
     head = ColumnHead(classes, **options) if shared else SHMHead(**options)
-    return fit_on(classifier.device, head, rows)
+    return fit_on(classifier.device, head, replace(rows, models=models))
 
 
 def fit_on(device: Any, head: Any, rows: HeadRows) -> Any:
@@ -81,7 +80,7 @@ def fit_on(device: Any, head: Any, rows: HeadRows) -> Any:
         splits=rows.folds.splits,
         tasks=rows.inputs.tasks,
         models=rows.models,
-        **({} if rows.folds.times is None else {"time": rows.folds.times}),
+        time=rows.folds.times,
     )
     return head.cpu()
 
@@ -93,12 +92,12 @@ def update_head(
     head.update(*inputs.tensors(), *known, time=times, tasks=inputs.tasks)
 
 
-def within_range(head: SHMHead, scores: np.ndarray, names: list[str]) -> np.ndarray:
+def within_range(kinds: list[str], scores: np.ndarray, names: list[str]) -> np.ndarray:
     """Outputs that lay in [0, 1] at the fit were taken for probabilities. New ones may not."""
     if not ((scores < 0) | (scores > 1)).any():
         return scores
     scores = scores.copy()
-    for model, kind in enumerate(head.output_kinds or ()):
+    for model, kind in enumerate(kinds):
         if kind != "probability":
             continue
         outputs = scores[:, model]

@@ -145,11 +145,7 @@ class SHMStackingRegressor(RegressorMixin, Stacker):
 
     def _new_head(self, seed: int) -> SHMRegressionHead:
         options = head_options(self, seed)
-        if self.loss != "squared":
-            options["loss"] = self.loss
-        if self.quantiles is not None:
-            options["quantiles"] = self.quantiles
-        return SHMRegressionHead(**options)
+        return SHMRegressionHead(loss=self.loss, quantiles=self.quantiles, **options)
 
     def _check_head_options(self) -> None:
         self._new_head(0)

@@ -12,7 +12,7 @@ from ..head import SHMHead
 from ..legacy import estimators as format1
 from .base import MarginClassifier
 from .classifier import SHMClassifier
-from .head_calls import HeadInputs, HeadRows, output_kinds, within_range
+from .head_calls import HeadInputs, HeadRows, output_kinds
 from .migration import explains_absent_arguments
 from .stacker import Stacker
 
@@ -145,7 +145,8 @@ class SHMStackingClassifier(Stacker, MarginClassifier):
 
     def _encode(self, X: Any) -> HeadInputs:
         inputs = super()._encode(X)
-        return replace(inputs, scores=within_range(self.head_, inputs.scores, self._names()))
+        scores = self.final_estimator_._within_range(inputs.scores, self._names())
+        return replace(inputs, scores=scores)
 
     # Format 1 has no head module, and an encoder that goes by position.
 

@@ -145,6 +145,18 @@ def cases(folder):
                 amount + 3 * (np.arange(len(x)) % 4),
             ),
         }
+    if folder.name not in ("format1", "format2", "format3"):
+        weeks, gaps = sites.assign(week=np.arange(len(x)) // 4), np.where(noise > 1, np.nan, x)
+        options = {"task_column": "site", "time_column": "week", "on_failure": "skip"}
+        found |= {
+            "quantiles": (
+                SHMStackingRegressor(lines, 2, quantiles=[0.2, 0.8], **options),
+                weeks,
+                amount,
+            ),
+            "pruned": (stacker(mixed, max_models=2, class_weight="balanced"), x, three),
+            "gaps": (SHMClassifier(cv=2, allow_missing=True, max_models=2), gaps, two),
+        }
     return found
 
 
