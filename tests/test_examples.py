@@ -55,6 +55,13 @@ def test_trust_map(run, tmp_path):
     assert (tmp_path / "trust_map.png").stat().st_size > 10_000
 
 
+def test_forecast_stream(run, tmp_path):
+    output = run("forecast_stream.py", "--weeks", 20)
+    mean, once, updated = map(int, re.findall(r"MAE (\d+) MW", output))
+    assert updated < min(mean, once) and 80 < percent(output, "cover") < 96
+    assert (tmp_path / "forecast_stream.png").stat().st_size > 10_000
+
+
 @pytest.mark.slow
 def test_pretrained_text(run):
     output = run("pretrained_text.py", "--rows", 600)
