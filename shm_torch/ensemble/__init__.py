@@ -1,5 +1,6 @@
 """The torch front end. Its steps are `inputs`, `models`, `gate`, `rows`, `classes` and `heads`."""
 
+from .adapted import AdaptedEnsemble
 from .module import SHMEnsemble
 
-__all__ = ["SHMEnsemble"]
+__all__ = ["AdaptedEnsemble", "SHMEnsemble"]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -14,6 +15,7 @@ from ..explanation import Explanation
 from ..report import Report
 from ..tracing import in_graph
 from . import freezing, options
+from .adapted import AdaptedEnsemble
 from .early_exit.combiner import ExitCombiner
 from .early_exit.options import check_options, require_plan
 from .heads import Combiner
@@ -58,14 +60,22 @@ class SHMEnsemble(Holder):
         class_columns: Under a model's name, a dict from each label to the column or columns that
             stand for it, by number or by the model's own name: {"cat": [281, 282], "dog": 207}.
         label_key: Where dicts and frames hold the labels. No model or gate sees that entry.
-        task_key: Where they hold each row's task, such as its store or user. Each task gets a small
-            correction. No gate sees that entry, and a model only if it asks for it by name.
+        task_key: Where they hold each row's task, such as its store or user. Each task gets
+            effects of its own. No gate sees that entry, and a model only if it asks for it by name.
         ignore_index: Under "auto", the label of a row, pixel or token that is to be left out.
         early_exit: Under "auto", run later models only on the rows that are still in doubt. It is
             the share of labels that may differ from the full ensemble's, such as 0.005. Set the
             attribute to None for the same fit to run every model.
         costs: For `early_exit`: under each model's name, and perhaps "gate_features", what a row
             costs in any one unit. By default the fit times them.
+        time_key: Where dicts and frames hold the time at which each label became known. The fit
+            then validates forwards. It is kept from the gate and the models as `task_key` is.
+        loss, quantiles: As in `SHMRegressionHead`. With quantiles, a model gives its own in a last
+            dimension, or a point.
+        allow_missing: NaN or None in a model's output means that it gave no answer for that row.
+        on_failure: With "skip", a model that raises is missing for that batch, or is left out of
+            the fit, and a warning names it.
+        max_models: Keep at most so many models. The others never run after the fit.
 
     Shape:
         Under "auto", the logits have the shape of a base model's output, and the labels the shape
@@ -80,7 +90,7 @@ class SHMEnsemble(Holder):
         torch.Size([100, 3])
     """
 
-    on_failure = "raise"
+    on_failure = "raise"  # for pickles of formats 1 to 3
 
     def __init__(
         self,
@@ -96,16 +106,31 @@ class SHMEnsemble(Holder):
         ignore_index: int | None = IGNORE_INDEX,
         early_exit: float | None = None,
         costs: Mapping[str, float] | None = None,
+        time_key: str | None = None,
+        loss: str | None = None,
+        quantiles: Sequence[float] | None = None,
+        allow_missing: bool = False,
+        on_failure: Literal["raise", "skip"] = "raise",
+        max_models: int | None = None,
     ) -> None:
         super().__init__()
         models = options.name_models(base_models)
         self.names = list(models)
         self.base_models, self._other_models = options.split_modules(models)
-        self.head = options.make_head(head)
+        options.check_on_failure(on_failure, head)
+        self.on_failure = on_failure
+        self.head = options.make_head(
+            head,
+            loss=loss,
+            quantiles=quantiles,
+            allow_missing=allow_missing or on_failure == "skip" or None,
+            max_models=max_models,
+        )
         self.gate_features, self.output_kinds = gate_features, dict(output_kinds or {})
         self.class_columns = options.read_class_columns(class_columns or {}, self.names, self.head)
         self.label_key, self.task_key, self.ignore_index = label_key, task_key, ignore_index
-        options.check_task_key(task_key, label_key, self.head)
+        self.time_key = time_key
+        options.check_keys(self._keys(), self.head)
         options.check_kinds(self.output_kinds, self.names, self.head)
         options.check_preprocess(preprocess or {}, self.names)
         options.find_tap(self.base_models, gate_features)  # a wrong path fails now
@@ -127,6 +152,12 @@ class SHMEnsemble(Holder):
     def is_fitted(self) -> bool:
         """Whether the ensemble holds a fit, from `fit` or from `load_state_dict`."""
         return bool(self._schema.kinds) and self.head.is_fitted
+
+    @property
+    def used_models(self) -> list[str]:
+        """The names of the models that the fit runs, and that it needs to be loaded."""
+        combiner = self._fitted(every_model=True)
+        return [name for name in combiner.names if name not in self._schema.unused]
 
     def fit(
         self,
@@ -193,6 +224,31 @@ class SHMEnsemble(Holder):
         _remember_statistics(self)
         return self
 
+    def update(
+        self,
+        x: Any,
+        labels: Any = None,
+        sample_weight: Any = None,
+        *,
+        batch_size: int | None = None,
+    ) -> Self:
+        """Let the head learn from new outcomes, given as to `fit`. The base models stay as they
+        are. If that fails, the head stays as it was."""
+        if self.early_exit is not None:
+            raise ValueError(
+                "The plan of early exit holds only for the head that it was made for. Set "
+                "ensemble.early_exit = None to update, or fit again."
+            )
+        combiner, size_for = self._fitted(), self._batching(batch_size, False).size_for
+        batches = labelled_batches(
+            x, labels, sample_weight, self._keys(), size_for, self._schema.form
+        )
+        with torch.no_grad(), freezing.evaluating(self):
+            combiner.update(batches, Request(self.ignore_index))
+        self._schema = replace(self._schema, exits=None)
+        _remember_statistics(self)
+        return self
+
     def forward(self, x: Any = None, **entries: Any) -> Tensor:
         """Calibrated logits, a regression's values, or the plain layer's margins, for one batch or
         a loader. A dict may also be spread, as `ensemble(**batch)`."""
@@ -230,19 +286,30 @@ class SHMEnsemble(Holder):
             )
         return combiner.labels(chosen)
 
+    def predict_interval(
+        self, x: Any, *, coverage: float = 0.9, batch_size: int | None = None, verbose: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """A regression's lower and upper bounds, by conformal prediction from held-out errors."""
+        interval = partial(self._fitted().interval, coverage=coverage)
+        return self._in_batches(interval, x, batch_size, verbose)
+
+    def predict_set(
+        self, x: Any, *, coverage: float = 0.9, batch_size: int | None = None, verbose: bool = False
+    ) -> Tensor:
+        """A bool for each of `classes`, such that the set holds the label in that share of rows."""
+        combiner = self._fitted(every_model=True)
+        return self._in_batches(
+            lambda x: (combiner.label_set(x, coverage),), x, batch_size, verbose
+        )[0]
+
     def explain(
         self, x: Any, *, batch_size: int | None = None, verbose: bool = False
     ) -> Explanation:
         """Each model's weight and contribution, in the shape of `forward` with a last dimension
         for the models."""
         combiner = self._fitted()
-
-        def parts(batch: Any) -> tuple[Tensor, ...]:
-            found = combiner.explain(batch)
-            return found.weights, found.contributions, found.offset
-
-        names = list(self._schema.names or self.names)
-        return Explanation(names, *self._in_batches(parts, x, batch_size, verbose))
+        parts = self._in_batches(combiner.explanation_parts, x, batch_size, verbose)
+        return Explanation(list(combiner.names), *parts)
 
     def outputs(
         self, x: Any, *, batch_size: int | None = None, verbose: bool = False
@@ -262,18 +329,16 @@ class SHMEnsemble(Holder):
         how the models' classes were matched."""
         return self._fitted().report()
 
-    def adapt(
-        self, x: Any, labels: Any = None, sample_weight: Any = None
-    ) -> Callable[[Any], Tensor]:
-        """Correct the fit for new tasks from a few labelled rows of each, and keep no state.
+    def adapt(self, x: Any, labels: Any = None, sample_weight: Any = None) -> AdaptedEnsemble:
+        """Adapt the fit to tasks from a few labelled rows of each, and keep no state.
 
-        Returns the function that `forward` would be, which is differentiable through that step.
-        Rows name their tasks under `task_key`, or else are all of one task.
+        The result is called like the ensemble, and is differentiable through that step. Rows name
+        their tasks under `task_key`, or else are all of one task.
         """
-        batches = labelled_batches(x, labels, sample_weight, self._keys(), form=self._schema.form)
-        return self._function(
-            self._fitted().adapt(batches, Request(self.ignore_index)), self._schema
-        )
+        form, keys = self._schema.form, self._keys()
+        batches = labelled_batches(x, labels, sample_weight, keys, form=form)
+        combiner = self._fitted(every_model=True).adapt(batches, Request(self.ignore_index))
+        return AdaptedEnsemble(Queries(form, keys), combiner)
 
     def solve(
         self, x: Any, labels: Any = None, sample_weight: Any = None

@@ -15,6 +15,7 @@ from .heads.auto import AutoCombiner
 from .heads.plain import PlainCombiner
 from .heads.regression import RegressionCombiner
 from .inputs.batches import to_array
+from .inputs.forms import Keys
 from .models import Pipeline, adapt
 from .models.tap import Tap
 
@@ -26,16 +27,31 @@ _COMBINERS: list[tuple[Any, type[Combiner]]] = [
 ]
 
 
-def make_head(head: Any) -> Head:
+def make_head(head: Any, **options: Any) -> Head:
+    """`options` are the ensemble's that belong to its head, or None where they are not given."""
+    given = {name: value for name, value in options.items() if value is not None}
     for kind, combiner in _COMBINERS:
-        if isinstance(head, kind):
-            return head
-        if head == combiner.NAME:
-            return kind()
+        if not (isinstance(head, kind) or head == combiner.NAME):
+            continue
+        if strange := [name for name in given if name not in combiner.OPTIONS]:
+            needed = "" if strange[0] in ("loss", "quantiles") else f"{AUTO} or "
+            raise ValueError(f'{strange[0]} needs {needed}SHMEnsemble(models, "regression").')
+        if not isinstance(head, kind):
+            return kind(**given)
+        for name, value in given.items():
+            setattr(head, name, value)
+        return head
     raise ValueError(
         'head must be "auto", "regression", None, an SHMHead, an SHMRegressionHead or a '
         f"SupportingHyperplaneLayer, not {head!r}."
     )
+
+
+def check_on_failure(on_failure: Any, head: Any) -> None:
+    if on_failure not in ("raise", "skip"):
+        raise ValueError(f'on_failure must be "raise" or "skip", not {on_failure!r}.')
+    if on_failure == "skip" and (head is None or isinstance(head, SupportingHyperplaneLayer)):
+        raise ValueError(f'on_failure="skip" needs a self-tuning head: {AUTO}, or "regression".')
 
 
 def combiner_for(head: Head) -> type[Combiner]:
@@ -100,13 +116,16 @@ def check_preprocess(preprocess: Any, names: list[str]) -> None:
         )
 
 
-def check_task_key(task_key: Any, label_key: str, head: Head) -> None:
-    if task_key is None:
-        return
-    if not isinstance(task_key, str) or task_key == label_key:
-        raise ValueError(f"task_key must name an entry other than the labels', not {task_key!r}.")
-    if isinstance(head, SupportingHyperplaneLayer):
-        raise ValueError(f'task_key needs a self-tuning head: {AUTO}, or "regression".')
+def check_keys(keys: Keys, head: Head) -> None:
+    for option, key in (("task_key", keys.task), ("time_key", keys.time)):
+        if key is None:
+            continue
+        if not isinstance(key, str) or keys.count(key) > 1:
+            raise ValueError(
+                f"{option} must name an entry other than the labels', and of its own, not {key!r}."
+            )
+        if isinstance(head, SupportingHyperplaneLayer):
+            raise ValueError(f'{option} needs a self-tuning head: {AUTO}, or "regression".')
 
 
 def read_class_columns(given: Any, names: list[str], head: Head) -> dict[str, dict[Any, list[Any]]]:

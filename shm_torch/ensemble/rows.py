@@ -64,6 +64,7 @@ class CollectedRows:
     groups: np.ndarray | None
     splits: list[Any] | None
     tasks: Any  # an id for each row, or None
+    time: np.ndarray | None
     seconds: dict[str, float]  # that each model and gate_features took for a sample
     device: torch.device
 
@@ -126,6 +127,7 @@ def collect(
         columns.get("weight"),
         *_folds(columns, request, layout, total),
         columns.get("tasks"),
+        columns.get("time"),
         _for_a_sample(times if stored is None else stored.times),
         done.device,
     )
@@ -195,6 +197,8 @@ def _columns(
     if keys.task in done.aside:
         name = f"The entry {keys.task!r}"
         columns["tasks"] = spread(name, to_array(as_task_ids(done.aside[keys.task], name)))
+    if keys.time in done.aside:
+        columns["time"] = spread(f"The entry {keys.time!r}", to_array(done.aside[keys.time]))
     return columns
 
 

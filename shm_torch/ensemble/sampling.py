@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .models.named_outputs import is_silent
+
 Columns = dict[Any, Any]  # tensors and arrays of one length
 
 
@@ -56,13 +58,13 @@ def take(column: Any, index: Any) -> Any:
 
 
 def concatenate(parts: list[Any]) -> Any:
+    """A batch for which a model gave only None gets NaN, in the shape of its other outputs."""
     if len(parts) == 1:
         return parts[0]
-    like = next((part for part in parts if isinstance(part, Tensor)), None)
-    if like is None:
-        return np.concatenate(parts)
-    # Among a model's tensors, an array is a batch for which it gave only None.
-    gap = torch.full(like.shape[1:], torch.nan, device=like.device)
-    return torch.cat(
-        [p if isinstance(p, Tensor) else gap.expand(len(p), *gap.shape) for p in parts]
-    )
+    like = next((part for part in parts if not is_silent(part)), parts[0])
+    if isinstance(like, Tensor):
+        gap = torch.full(like.shape[1:], torch.nan, device=like.device)
+        return torch.cat([gap.expand(len(p), *gap.shape) if is_silent(p) else p for p in parts])
+    if like.dtype.kind in "biuf":
+        parts = [np.full((len(p), *like.shape[1:]), np.nan) if is_silent(p) else p for p in parts]
+    return np.concatenate(parts)

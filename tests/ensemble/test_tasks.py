@@ -1,5 +1,7 @@
 """task_key and adapt, against the head on outputs stacked by hand."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +105,9 @@ def test_adapt_is_the_heads_for_each_task():
         close(found[row], expected[0], 1e-6)
     with pytest.raises(ValueError, match="do not name theirs"):
         adapted({"input": x})
+    twin, query = pickle.loads(pickle.dumps(adapted)), as_dict(x[20:26], asked)
+    close(twin.predict_proba([query]), found.softmax(1))
+    close(twin.explain(query).margin, found, 1e-6)
 
 
 def test_adapt_without_ids_is_one_task_and_trains_a_base_model():

@@ -60,6 +60,8 @@ def stack(
         table = own_table(pool, name, outputs[name], schema).to(like.device).to(dtype)
         if table.shape[1] == 1 and schema.columns == 2 and rivals:
             table = _two_columns(table, kinds[name])
+        elif table.shape[1] == 1 and not (schema.classes or schema.layout.multilabel):
+            table = table.expand(-1, schema.columns)  # a point stands for each quantile
         if name in schema.orders:
             table = in_order(table, schema.orders[name], kinds[name], rivals)
         if table.shape[1] != schema.columns:

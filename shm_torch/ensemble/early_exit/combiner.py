@@ -21,6 +21,7 @@ from ..inputs import forms
 from ..inputs.batches import Batches
 from ..inputs.cutting import rows_to_cut
 from ..models import Adapter
+from ..models.failures import SKIPPED, tell_of
 from ..models.pool import GATE as GATE_NAME
 from ..models.pool import Pool
 from ..rows import Request
@@ -39,6 +40,10 @@ MOST_ROWS, MOST_SCORES = 20_000, 2**24  # that a plan is made on
 Answer = Callable[[Stages, Estimate | None, Known, Tensor], list[Tensor]]
 
 
+class _ModelFailedError(Exception):
+    """The plan counted on a model that has been skipped, so all others are to run."""
+
+
 class ExitCombiner(AutoCombiner):
     def __init__(
         self, head: Any, pool: Pool, schema: Schema, promise: float, costs: Mapping | None
@@ -54,6 +59,7 @@ class ExitCombiner(AutoCombiner):
         earlier, options = copy.deepcopy(self.head.state_dict()), self.fit_options(stacked.rows)
         held_out = self.head.fit_held_out(*data, verbose=request.verbose, **options)
         try:
+            self.note_dropped()
             with without_autocast(held_out.device):
                 return replace(self.schema, exits=self._plan(stacked, paired(held_out)))
         except BaseException:
@@ -112,6 +118,8 @@ class ExitCombiner(AutoCombiner):
         chosen, units = self.pool.gate, dict[Any, Unit]()
         of_gate = chosen.model if isinstance(chosen, Adapter) else None
         for step, name in enumerate(self.names):
+            if name in self.schema.unused:
+                continue
             first = self.pool.preprocess[name].model if name in self.pool.preprocess else None
             is_encoder = isinstance(first, nn.Module) or (first is not None and first is of_gate)
             units.setdefault(id(first) if is_encoder else name, []).append(step)
@@ -124,9 +132,9 @@ class ExitCombiner(AutoCombiner):
 
     def _costs(self, seconds: dict[str, float]) -> list[float]:
         """Of each model, and last of the gate. A gate's time is put into the units of the rest."""
-        timed = {name: max(seconds[name], 1e-12) for name in self.names}
+        timed = {n: max(seconds[n], 1e-12) for n in self.names if n not in self.schema.unused}
         given = timed if self.costs is None else self.costs
-        costs = [float(given[name]) for name in self.names]
+        costs = [max(float(given[name]), 1e-30) if name in timed else 0.0 for name in self.names]
         scaled = seconds.get(GATE_NAME, 0.0) * sum(costs) / sum(timed.values())
         return [*costs, float(given.get(GATE_NAME, scaled))]
 
@@ -165,10 +173,13 @@ class ExitCombiner(AutoCombiner):
         if not rows_to_cut(x) or not readable(self.head.W, *forms.tensors(x).values()):
             return None
         stages, numbers, answers = Stages(self.head, plan.centre), [], []
-        for rows, estimate, known, logits in self._stops(x, plan, stages):
-            with without_autocast(logits.device):
-                answers.append(answer(stages, estimate, known, logits))
-            numbers.append(rows)
+        try:
+            for rows, estimate, known, logits in self._stops(x, plan, stages):
+                with without_autocast(logits.device):
+                    answers.append(answer(stages, estimate, known, logits))
+                numbers.append(rows)
+        except _ModelFailedError:
+            return None
         order, layout = torch.cat(numbers).argsort(), self.schema.layout
         found = [torch.cat(parts)[order] for parts in zip(*answers, strict=True)]
         if self.schema.columns == 1:  # the two classes have had half of the log-odds each
@@ -209,6 +220,10 @@ class ExitCombiner(AutoCombiner):
         """What is known of the rows of x once these steps have run too."""
         models, leading = sorted(step for step in steps if step != GATE), [len(known.scores)]
         done = self.pool.run(x, names=[self.names[z] for z in models], gate=GATE in steps)
+        if done.failures:
+            self.pool = replace(self.pool, unused=[*self.pool.unused, *done.failures])
+            tell_of(done.failures, SKIPPED, bool(self.pool.in_use()))
+            raise _ModelFailedError
         features, scores, self._home = known.x, known.scores, done.home
         if GATE in steps:
             features = self.join_features(gate.compute(done, self.schema.gate, leading))

@@ -29,7 +29,7 @@ def with_plan(report: Report, plan: Plan, names: list[str]) -> Report:
             f"The gate is {share:.0%} of the cost, and sees {plan.reach(GATE):.0%} of rows. "
             f"With it, the saving is {1 - plan.work():.0%}."
         )
-    if unused := [name for name in names if places[name] is None]:
+    if unused := [name for name in names if places[name] is None and costs[name]]:
         notes.append(f"Never run, as next to no label would change: {', '.join(unused)}.")
     if needed := [names[step] for step in plan.ignorant if places[names[step]] is not None]:
         notes.append(

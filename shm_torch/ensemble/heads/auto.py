@@ -20,6 +20,7 @@ from .tuned import TunedCombiner
 
 class AutoCombiner(TunedCombiner):
     NAME, KINDS = "auto", KINDS
+    OPTIONS = ("allow_missing", "max_models")
 
     def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         labels, token_shapes = to_array(batch.labels), gate.token_shapes(batch.x)
@@ -52,6 +53,13 @@ class AutoCombiner(TunedCombiner):
         if self.schema.layout.multilabel:
             return torch.from_numpy(labels.astype(np.float32))
         return torch.from_numpy(labelling.class_indices(labels, self.schema.classes))
+
+    def interval(self, x: Any, coverage: float) -> tuple[Tensor, ...]:
+        raise ValueError("Classes have no intervals. Call predict_set() for the plausible ones.")
+
+    def label_set(self, x: Any, coverage: float) -> Tensor:
+        inputs = self.head_inputs(x)
+        return self.restore(inputs.through(self.head.predict_set, coverage=coverage), inputs)
 
     def choose(self, scores: Tensor) -> Tensor:
         """The index of each predicted class; 0 or 1 for each of several labels."""

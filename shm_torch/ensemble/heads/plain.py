@@ -1,6 +1,6 @@
 """The ensemble under the plain layer: outputs as 2p - 1, and a task for each class."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -47,8 +47,11 @@ class PlainCombiner(Combiner):
         self.head = self.head.solve(_per_class(features, y), y, targets, weight)
         return self
 
-    def adapt(self, batches: Batches, request: Request) -> Callable[[Any], Tensor]:
+    def adapt(self, batches: Batches, request: Request) -> Self:
         raise _needs_auto("Tasks that adapt")
+
+    def update(self, batches: Batches, request: Request) -> None:
+        raise _needs_auto("Updates")
 
     def forward(self, x: Any) -> Tensor:
         features, y, home = self._layer_inputs(x)
@@ -63,6 +66,12 @@ class PlainCombiner(Combiner):
 
     def probabilities(self, x: Any) -> Tensor:
         raise _needs_auto("Probabilities")
+
+    def interval(self, x: Any, coverage: float) -> tuple[Tensor, ...]:
+        raise ValueError(f"The plain layer gives no intervals. {REGRESSION}")
+
+    def label_set(self, x: Any, coverage: float) -> Tensor:
+        raise _needs_auto("Prediction sets")
 
     def choose(self, scores: Tensor) -> Tensor:
         return (scores > 0).long() if scores.ndim == 1 else scores.argmax(1)

@@ -30,7 +30,6 @@ from ..rows import CollectedRows, Request, collect
 from ..schema import Schema
 from ..tokens import require_same_tokens
 from . import Combiner
-from .adapted import adapt_by_task
 
 
 @dataclass(frozen=True)
@@ -52,16 +51,15 @@ class HeadBatch(NamedTuple):
     leading: list[int]  # the shape (N, positions...) that the rows stand for
     home: torch.device  # where the results belong
 
+    def through(self, method: Callable[..., Any], *more: Any, **options: Any) -> Any:
+        """What a method of the head gives these rows."""
+        return method(self.x, self.scores, *more, **tasks_keyword(self.tasks), **options)
+
 
 class TunedCombiner(Combiner):
     """A subclass says how labels line up with outputs, and how they become the head's targets."""
 
-    expects_tasks = True  # in a query, if there is a task_key
-
-    @property
-    def names(self) -> list[str]:
-        """Of the head's columns. The pool may lack the models that the fit does not use."""
-        return self.schema.names or list(self.pool.models)
+    adapted_to: list[Any] | None = None  # the tasks that `adapt` was given; empty without ids
 
     def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         raise NotImplementedError
@@ -93,29 +91,28 @@ class TunedCombiner(Combiner):
         self.fit_head(stacked)
         return self
 
-    def adapt(self, batches: Batches, request: Request) -> Callable[[Any], Tensor]:
-        if batches.rows == 0:
-            return self.forward
+    def adapt(self, batches: Batches, request: Request) -> Self:
+        if batches.rows != 0:
+            data, rows = self.later_rows(batches, request)
+            self.head = self.head.adapt(*data, **tasks_keyword(rows.tasks))
+            self.adapted_to = [] if rows.tasks is None else list(dict.fromkeys(rows.tasks.tolist()))
+        return self
+
+    def update(self, batches: Batches, request: Request) -> None:
+        data, rows = self.later_rows(batches, request)
+        self.head.update(*data, **self.tasks_and_time(rows))
+
+    def later_rows(
+        self, batches: Batches, request: Request
+    ) -> tuple[tuple[Any, ...], CollectedRows]:
+        """The head's x, scores, targets and weights, under the fit's schema."""
         rows = collect(self, batches.items, replace(request, keeps_schema=True))
         x, stacked = self.join(list(rows.features.values()), rows.outputs, rows.device)
-        targets = self.encode(rows.labels).to(rows.device)
-        self.expects_tasks = False
-        adapted = adapt_by_task(self.head, x, stacked, targets, rows.weight, rows.tasks)
-
-        def forward(batch: Any) -> Tensor:
-            inputs = self.head_inputs(batch)
-            return self.restore(adapted(inputs.x, inputs.scores, inputs.tasks), inputs)
-
-        return forward
+        return (x, stacked, self.encode(rows.labels).to(rows.device), rows.weight), rows
 
     def stack_rows(self, batches: Batches, request: Request) -> Stacked:
         """Collect the rows, and complete the schema."""
         rows = collect(self, batches.items, request, self.head.random_state)
-        if self.pool.keys.task is not None and rows.tasks is None:
-            raise ValueError(
-                f"x has no entry {self.pool.keys.task!r}, which task_key names. Pass dicts or a "
-                "frame that hold each row's task under it."
-            )
         parts = [self.schema.gate.parts[index] for index in rows.features]
         failed = [name for name in self.names if name not in rows.outputs]
         self.schema = replace(
@@ -132,10 +129,37 @@ class TunedCombiner(Combiner):
         data = stacked.x, stacked.scores, stacked.targets, stacked.rows.weight
         # Not a subclass's own `fit`, which may lack `models` and `tasks`.
         Head.fit(self.head, *data, verbose=verbose, **self.fit_options(stacked.rows))
+        self.note_dropped()
+
+    def note_dropped(self) -> None:
+        """A model whose layer gates has to run, even if the head does not read its output."""
+        if self.head.max_models is None:
+            return
+        used = {self.names[z] for z in self.head.used_models}
+        if isinstance(self.pool.gate, Tap) and self.schema.gate.parts:
+            used.add(self.pool.gate.model)
+        used -= set(self.schema.unused)
+        self.schema = replace(self.schema, unused=[name for name in self.names if name not in used])
 
     def fit_options(self, rows: CollectedRows) -> dict[str, Any]:
         models = list(map(Source, self.names, self.schema.kinds))
-        return {"groups": rows.groups, "splits": rows.splits, "models": models, "tasks": rows.tasks}
+        folds = {"groups": rows.groups, "splits": rows.splits}
+        return {**folds, "models": models, **self.tasks_and_time(rows)}
+
+    def tasks_and_time(self, rows: CollectedRows) -> dict[str, Any]:
+        """Those that are in use, as keywords for the head."""
+        found: dict[str, Any] = {}
+        for keyword, option, key, values in [
+            ("tasks", "task_key", self.pool.keys.task, rows.tasks),
+            ("time", "time_key", self.pool.keys.time, rows.time),
+        ]:
+            if key is not None and values is None:
+                raise ValueError(
+                    f"x has no entry {key!r}, which {option} names. Pass dicts or a frame that "
+                    "hold one for each row."
+                )
+            found |= {} if key is None else {keyword: values}
+        return found
 
     def plan(self, batch: LabelledBatch, done: Pass, request: Request) -> Schema:
         layout = self.find_layout(batch, done, request)
@@ -159,17 +183,15 @@ class TunedCombiner(Combiner):
 
     def forward(self, x: Any) -> Tensor:
         inputs = self.head_inputs(x)
-        found = self.head(inputs.x, inputs.scores, **tasks_keyword(inputs.tasks))
-        return self.restore(found, inputs)
+        return self.restore(inputs.through(self.head), inputs)
 
     def probabilities(self, x: Any) -> Tensor:
         inputs = self.head_inputs(x)
-        found = self.head.predict_proba(inputs.x, inputs.scores, **tasks_keyword(inputs.tasks))
-        return self.restore(found, inputs)
+        return self.restore(inputs.through(self.head.predict_proba), inputs)
 
     def explain(self, x: Any) -> Explanation:
         inputs, names = self.head_inputs(x), list(self.names)
-        found = self.head.explain(inputs.x, inputs.scores, names, **tasks_keyword(inputs.tasks))
+        found = inputs.through(self.head.explain, names)
         weights = self.restore(found.weights, inputs, trailing=1)
         contributions = self.restore(found.contributions, inputs, trailing=1)
         return Explanation(names, weights, contributions, self.restore(found.offset, inputs))
@@ -184,7 +206,8 @@ class TunedCombiner(Combiner):
         else:
             source = gate.describe(self.schema.gate) if chosen is None else f"layer {chosen.path!r}"
         note = f"The gate reads {source}." if source else "No part of x gates the head."
-        return report.with_notes(note, *self.schema.notes)
+        idle = [f"These do not run: {', '.join(self.schema.unused)}."] * bool(self.schema.unused)
+        return report.with_notes(note, *self.schema.notes, *idle)
 
     def primal_loss(self, batch: LabelledBatch) -> Tensor:
         raise ValueError(
@@ -212,23 +235,33 @@ class TunedCombiner(Combiner):
     def gate_features(self, done: Pass, leading: list[int]) -> list[Tensor]:
         """All are gaps if they are a layer's, whose model has failed."""
         tap, schema = self.pool.gate, self.schema
-        if schema.gate.parts and isinstance(tap, Tap) and tap.model in done.failures:
+        if schema.gate.parts and isinstance(tap, Tap) and done.features is None:
             shape = *leading, len(schema.medians)
             return [torch.full(shape, torch.nan, dtype=torch.float32, device=done.device)]
         return gate.compute(done, schema.gate, leading)
 
     def task_ids(self, done: Pass, leading: list[int]) -> Any:
         """An id for each of the head's rows, or None."""
-        key = self.pool.keys.task
-        if key not in done.aside:
-            if key is not None and self.expects_tasks and not in_graph():
+        key, adapted_to = self.pool.keys.task, self.adapted_to
+        given = None if key is None else done.aside.get(key)
+        if given is None and adapted_to:
+            if len(adapted_to) > 1:
+                raise ValueError(
+                    f"adapt() was given {len(adapted_to)} tasks, but these rows do not name "
+                    "theirs. Give them the entry that task_key names."
+                )
+            given = adapted_to * leading[0]
+        if key is None or adapted_to == []:
+            return None
+        if given is None:
+            if not in_graph():
                 warnings.warn(
                     f"x has no entry {key!r}, which task_key names, so no row gets its task's "
                     "effects. Add it, with None for a row of no task.",
                     stacklevel=2,
                 )
             return None
-        ids = as_task_ids(done.aside[key], f"The entry {key!r}", allow_none=True)
+        ids = as_task_ids(given, f"The entry {key!r}", allow_none=True)
         if ids.ndim != 1 or ids.shape[0] != leading[0]:
             raise ValueError(
                 f"The entry {self.pool.keys.task!r} has shape {tuple(ids.shape)}. Give a task id "

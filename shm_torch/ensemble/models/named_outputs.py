@@ -6,7 +6,6 @@ model gave no answer.
 
 import warnings
 from collections.abc import Mapping
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ def fold(name: Any) -> Any:
 
 def is_named(output: Any) -> bool:
     is_objects = isinstance(output, np.ndarray) and output.dtype.kind == "O"
-    return is_objects and not isinstance(output.flat[0], str | Number)
+    return is_objects and all(row is None or isinstance(row, dict) for row in output.flat)
 
 
 def is_silent(output: Any) -> bool:
