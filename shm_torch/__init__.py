@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .ensemble import SHMEnsemble
+from .ensemble import AdaptedEnsemble, SHMEnsemble
 from .errors import ConvergenceWarning, Status
 from .explanation import Explanation
 from .head import Adapted, SHMHead, SHMRegressionHead
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Adapted",
+    "AdaptedEnsemble",
     "ConvergenceWarning",
     "Explanation",
     "SHMClassifier",

@@ -19,7 +19,9 @@ matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGE = ROOT.joinpath(shm_torch.__file__).parent
 OWN = ("self", "super()")  # through which a class reaches what its base gives it
-SLOW = dict.fromkeys(["README.md", "pytorch.md", "training.md"], pytest.mark.slow)  # large imports
+SLOW = dict.fromkeys(
+    ["README.md", "pytorch.md", "serving.md", "training.md"], pytest.mark.slow
+)  # large imports
 
 
 @pytest.mark.parametrize(
