@@ -7,6 +7,7 @@ in a share of these bits that is their angle over 180 degrees (Charikar's SimHas
 
 import hashlib
 import inspect
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -43,16 +44,19 @@ def fingerprint(model: Any) -> Fingerprint:
         "code": _digest(_code(model)),
         "classes": _digest(names) if names else None,
         "estimator": not callable(model),
+        "published": _published_name(model),
         "layers": [[_size(layer), np.packbits(_bits(layer)).tobytes().hex()] for layer in ends],
     }
 
 
 def warn_of_others(models: Mapping[str, Any], saved: Mapping[str, Fingerprint]) -> None:
     """One warning for all of `models`, under their paths, that are not as they were saved."""
+    codes = {path: _digest(_code(model)) for path, model in models.items()}
+    moved = {own["code"]: path for path, own in saved.items() if codes.get(path) != own["code"]}
     reasons = {
         path: reason
         for path, model in models.items()
-        if path in saved and (reason := _difference(model, saved[path], saved))
+        if path in saved and (reason := _difference(model, saved[path], moved))
     }
     if reasons:
         listed = "; ".join(
@@ -65,18 +69,20 @@ def warn_of_others(models: Mapping[str, Any], saved: Mapping[str, Fingerprint]) 
         )
 
 
-def _difference(model: Any, own: Fingerprint, saved: Mapping[str, Fingerprint]) -> str | None:
+def _difference(model: Any, own: Fingerprint, moved: Mapping[str, str]) -> str | None:
+    """`moved` has the saved path of each code that is no longer there."""
     found, layers = fingerprint(model), list(_layers(model))
     is_estimator = found["estimator"]
     # A function may well be rewritten or wrapped, so its code only tells of a swap.
     if found["code"] != own["code"]:
-        for path, other in saved.items():
-            if other["code"] == found["code"]:
-                return f"was saved as {path.removeprefix('base_models.')!r}"
+        if found["code"] in moved:
+            return f"was saved as {moved[found['code']].removeprefix('base_models.')!r}"
         if is_estimator and own["estimator"]:
             return "is of another class"
     if found["classes"] and own["classes"] and found["classes"] != own["classes"]:
         return "has other classes"
+    if found["published"] and own["published"] and found["published"] != own["published"]:
+        return f"was {own['published']}, and is {found['published']}"
     limit = REFITTED if is_estimator and not hasattr(model, "partial_fit") else TUNED
     for size, text in own["layers"] if layers else ():
         bits = np.unpackbits(np.frombuffer(bytes.fromhex(text), np.uint8))
@@ -88,26 +94,41 @@ def _difference(model: Any, own: Fingerprint, saved: Mapping[str, Fingerprint]) 
     return None
 
 
-def _layers(model: Any, depth: int = 0) -> Iterator[list[Tensor]]:
-    """The weights of each layer of a module, or each fitted array of an estimator. A pipeline or
-    a function has those of the models that it holds."""
+def _weighted_parts(model: Any, depth: int = 0) -> Iterator[Any]:
+    """The modules of a module, or an estimator's first fitted array. A pipeline or a function has
+    those of the models that it holds."""
     if isinstance(model, nn.Module):
-        for module in model.modules():
-            own: list[Tensor] = [
-                each for each in module.parameters(recurse=False) if _has_values(each)
-            ]
-            if any(each.ndim > 1 for each in own):
-                yield own
+        yield from model.modules()
         return
-    if hasattr(model, "get_params") and not isinstance(model, type):
-        for name in FITTED_ARRAYS:
-            values = getattr(model, name, None)
-            values = values[-1] if isinstance(values, list) else values
-            if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-                yield [torch.from_numpy(np.nan_to_num(values).astype(float))]
-                return
+    for name in FITTED_ARRAYS if hasattr(model, "get_params") else ():
+        values = getattr(model, name, None)
+        values = values[-1] if isinstance(values, list) else values
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.size:
+            yield values
+            return
     for held in _held(model) if depth < DEEPEST else ():
-        yield from _layers(held, depth + 1)
+        yield from _weighted_parts(held, depth + 1)
+
+
+def _layers(model: Any) -> Iterator[list[Tensor]]:
+    for part in _weighted_parts(model):
+        if isinstance(part, np.ndarray):
+            yield [torch.from_numpy(np.nan_to_num(part).astype(float))]
+            continue
+        own = [each for each in part.parameters(recurse=False) if _has_values(each)]
+        if any(each.ndim > 1 for each in own):
+            yield own
+
+
+def _published_name(model: Any) -> str | None:
+    """Its name on a model hub, which tells apart two fine-tunings of one model. A folder's does
+    not count, as that moves."""
+    for part in _weighted_parts(model):
+        name = getattr(part, "name_or_path", None)
+        if name and isinstance(name, str):
+            is_folder = os.path.isabs(name) or os.path.exists(name)
+            return None if is_folder else name.rpartition("/")[2]
+    return None
 
 
 def _held(model: Any) -> list[Any]:

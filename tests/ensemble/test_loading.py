@@ -24,6 +24,12 @@ def behind_a_function(model):
     return lambda x: model(x)
 
 
+def published(name):
+    model = net(0)
+    model.name_or_path = name
+    return model
+
+
 def loaded(saved, given, **options):
     ensemble = quick(given, **options)
     ensemble.load_state_dict(through_safetensors(quick(saved).fit(X, LABELS).fit_state_dict()))
@@ -49,6 +55,7 @@ def linear(labels):
         (forest(LABELS), forest(LABELS.roll(1)), "has other weights"),
         (forest(LABELS), linear(LABELS), "is of another class"),
         (named(abs, "abc"), named(abs, "cba"), "has other classes"),
+        (published("org/qa"), published("org/sts"), "was qa, and is sts"),
     ],
 )
 def test_another_model_under_the_same_name_draws_one_warning(first, second, reason):
