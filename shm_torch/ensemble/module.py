@@ -297,10 +297,9 @@ class SHMEnsemble(Holder):
         self, x: Any, *, coverage: float = 0.9, batch_size: int | None = None, verbose: bool = False
     ) -> Tensor:
         """A bool for each of `classes`, such that the set holds the label in that share of rows."""
-        combiner = self._fitted(every_model=True)
-        return self._in_batches(
-            lambda x: (combiner.label_set(x, coverage),), x, batch_size, verbose
-        )[0]
+        label_set = partial(self._fitted(every_model=True).label_set, coverage=coverage)
+        with torch.no_grad():
+            return self._in_batches(lambda x: (label_set(x),), x, batch_size, verbose)[0]
 
     def explain(
         self, x: Any, *, batch_size: int | None = None, verbose: bool = False

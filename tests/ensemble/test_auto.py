@@ -263,7 +263,7 @@ def test_clear_errors_leave_the_fit():
         (lambda: ensemble.fit(x, labels, groups=labels[:5]), "90 rows"),
         (lambda: ensemble.fit(x, labels, splits=[([0], [90])]), "90 rows"),
         (lambda: ensemble.fit(x, labels, classes=[0, 1]), "3 classes"),
-        (lambda: ensemble.fit(x.log(), labels), "'net' has NaN"),
+        (lambda: ensemble.fit(x.log(), labels), "'net' has a NaN"),
         (lambda: ensemble(x[0]), r"x\[None\]"),
         (lambda: ensemble(x[:, :2]), r"rows like \(3,\)"),
         (lambda: ensemble(TensorDataset(x)), "DataLoader"),

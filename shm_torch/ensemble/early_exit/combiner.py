@@ -32,12 +32,12 @@ from .planning import Planner, PlanningRows
 from .reporting import with_plan
 from .routing import choose_routes
 from .shortlist import Unit
-from .stages import Known, Stages, lead, paired
+from .stages import KnownRows, Stages, lead, paired
 
 MOST_ROWS, MOST_SCORES = 20_000, 2**24  # that a plan is made on
 
 # Of the rows that stop at a stage, and their logits: tensors (rows, K, ...).
-Answer = Callable[[Stages, Estimate | None, Known, Tensor], list[Tensor]]
+Answer = Callable[[Stages, Estimate | None, KnownRows, Tensor], list[Tensor]]
 
 
 class _ModelFailedError(Exception):
@@ -76,7 +76,7 @@ class ExitCombiner(AutoCombiner):
                 f"{len(rows):,} held-out rows are too few to promise that. Fit on more rows, or "
                 "raise it"
             )
-        known = Known(stacked.x, stacked.scores, stacked.rows.tasks).take(rows)
+        known = KnownRows(stacked.x, stacked.scores, stacked.rows.tasks).take(rows)
         centre = [] if known.x is None else known.x.mean(0).tolist()
         stages = Stages(self.head, centre)
         full = stages.logits(None, known)
@@ -152,7 +152,7 @@ class ExitCombiner(AutoCombiner):
 
     def explain(self, x: Any) -> Explanation:
         def parts(
-            stages: Stages, estimate: Estimate | None, known: Known, logits: Tensor
+            stages: Stages, estimate: Estimate | None, known: KnownRows, logits: Tensor
         ) -> list[Tensor]:
             weights = stages.weights(estimate, known)
             contributions = weights * (2 * stages.logs(known.scores).exp() - 1)
@@ -188,12 +188,12 @@ class ExitCombiner(AutoCombiner):
 
     def _stops(
         self, x: Any, plan: Plan, stages: Stages
-    ) -> Iterator[tuple[Tensor, Estimate | None, Known, Tensor]]:
+    ) -> Iterator[tuple[Tensor, Estimate | None, KnownRows, Tensor]]:
         """For each stage, the rows that stop there."""
         count, device = rows_to_cut(x) or 0, self.head.W.device
         dtype = torch.float64 if plan.double else torch.float32
         blank = torch.zeros(count, len(self.names), self.schema.columns, dtype=dtype, device=device)
-        start, chosen = Known(None, blank.squeeze(2)), torch.zeros_like(blank[:, 0, 0])
+        start, chosen = KnownRows(None, blank.squeeze(2)), torch.zeros_like(blank[:, 0, 0])
         if plan.router:
             start = self._run([GATE], x, start)
             with without_autocast(device):
@@ -216,7 +216,7 @@ class ExitCombiner(AutoCombiner):
                     yield rows[stop], stage.estimate, known.take(stop), logits[stop]
                 rows, known = rows[left], known.take(left)
 
-    def _run(self, steps: list[int], x: Any, known: Known) -> Known:
+    def _run(self, steps: list[int], x: Any, known: KnownRows) -> KnownRows:
         """What is known of the rows of x once these steps have run too."""
         models, leading = sorted(step for step in steps if step != GATE), [len(known.scores)]
         done = self.pool.run(x, names=[self.names[z] for z in models], gate=GATE in steps)
@@ -233,4 +233,4 @@ class ExitCombiner(AutoCombiner):
             new = stack(self.pool, outputs, self.schema, like, [self.names[z] for z in models])
             scores = scores.to(torch.promote_types(scores.dtype, new.dtype), copy=True)
             scores[:, models] = new.to(scores.dtype)
-        return Known(features, scores, self.task_ids(done, leading))
+        return KnownRows(features, scores, self.task_ids(done, leading))

@@ -17,7 +17,7 @@ from .limits import RISK, ClassLimits, count_quantile
 from .plan import GATE, Estimate, Plan, Stage
 from .routing import choose_routes, learn_router
 from .shortlist import Unit, shortlist
-from .stages import Known, Stages, lead
+from .stages import KnownRows, Stages, lead
 
 TRIAL_ROWS = 2_000  # that choose the order
 RETRIED = 4  # candidates for each place after the first: those that looked best when last tried
@@ -39,7 +39,7 @@ HIGHEST_LEVEL, BISECTIONS = 1e9, 45  # at that level no row stops early
 class PlanningRows:
     """Rows that the head was fitted on."""
 
-    known: Known
+    known: KnownRows
     full: Tensor  # (N, K): the head's logits
     unseen: Tensor  # (N, K): what to add to those, for the logits of fits that left the row out
     labels: Tensor  # (N,)

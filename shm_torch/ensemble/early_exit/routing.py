@@ -9,21 +9,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .stages import Known, Stages
+from .stages import KnownRows, Stages
 
 ROUNDS = 200
 FEWEST_ROWS = 50  # that a route can be planned on
 LEAST_GAIN = 0.02  # in agreement with the ensemble, over the best model for all rows
 
 
-def choose_routes(stages: Stages, router: list[list[float]], known: Known) -> Tensor:
+def choose_routes(stages: Stages, router: list[list[float]], known: KnownRows) -> Tensor:
     """The number of each row's route."""
     trust = _trust(stages, known)
     return (trust @ trust.new_tensor(router)).argmax(1)
 
 
 def learn_router(
-    stages: Stages, known: Known, full: Tensor, models: list[int]
+    stages: Stages, known: KnownRows, full: Tensor, models: list[int]
 ) -> tuple[list[list[float]], list[int]]:
     """The router, and each route's first model among `models`. Empty if it gains little."""
     trust = _trust(stages, known)
@@ -49,7 +49,7 @@ def learn_router(
     return router.tolist(), [models[z] for z in common]
 
 
-def _trust(stages: Stages, known: Known) -> Tensor:
+def _trust(stages: Stages, known: KnownRows) -> Tensor:
     """(N, Z + 1), with a constant last. It reads only the shape of the scores."""
     logs = stages.logs(known.scores)
     silent = replace(known, scores=stages.scores(torch.full_like(logs, 1 / logs.shape[1])))

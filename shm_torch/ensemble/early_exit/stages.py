@@ -30,20 +30,20 @@ LEAST = 1e-7  # of a probability. Saved plans are evaluated with it, so it never
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownRows:
     """Some rows, as the head takes them. A model that has not run has any valid scores."""
 
     x: Tensor | None
     scores: Tensor  # (N, Z, K), or (N, Z) for two classes
     tasks: Any = None
 
-    def take(self, rows: Tensor) -> "Known":
+    def take(self, rows: Tensor) -> "KnownRows":
         x, tasks = None if self.x is None else self.x[rows], self.tasks
         if tasks is not None:
             tasks = tasks[
                 rows.to(tasks.device) if isinstance(tasks, Tensor) else rows.cpu().numpy()
             ]
-        return Known(x, self.scores[rows], tasks)
+        return KnownRows(x, self.scores[rows], tasks)
 
 
 class Stages:
@@ -52,7 +52,7 @@ class Stages:
     def __init__(self, head: SHMHead, centre: list[float]) -> None:
         self.head, self.translator, self.centre = head, translator_of(head), centre
 
-    def logits(self, estimate: Estimate | None, known: Known) -> Tensor:
+    def logits(self, estimate: Estimate | None, known: KnownRows) -> Tensor:
         """(N, K). Without an estimate, the full ensemble's."""
         if estimate is None:
             return paired(self.head(known.x, known.scores, **tasks_keyword(known.tasks)))
@@ -63,7 +63,7 @@ class Stages:
         logits = share * shifted + (_transforms(logs).flatten(2) * head.new_tensor(others)).sum(2)
         return corrected(logits, logs, estimate.correction) if estimate.correction else logits
 
-    def weights(self, estimate: Estimate | None, known: Known) -> Tensor:
+    def weights(self, estimate: Estimate | None, known: KnownRows) -> Tensor:
         """The weights (N, K, Z) of 2p - 1. A stand-in's goes to the models that it is made of."""
         if estimate is None:
             weights = self.head.explain(known.x, known.scores, **tasks_keyword(known.tasks)).weights
@@ -77,9 +77,9 @@ class Stages:
         a, b = logs.new_tensor(estimate.shares[1:]).view(-1, 2).T
         weights = torch.zeros_like(of_head)
         weights[..., estimate.seen] = estimate.shares[0] * passed_on + a + b * ratio
-        return weights
+        return weights.masked_fill(_silent(known.scores), 0)
 
-    def learn(self, seen: list[int], gated: bool, known: Known, full: Tensor) -> Estimate:
+    def learn(self, seen: list[int], gated: bool, known: KnownRows, full: Tensor) -> Estimate:
         """The estimate that is nearest to the `full` logits. It needs no labels."""
         every_log = self.logs(known.scores)
         logs = every_log[..., seen]
@@ -99,21 +99,23 @@ class Stages:
         return replace(estimate, shares=minimise(model, None, TOLERANCE).coefficients[0].tolist())
 
     def logs(self, scores: Tensor) -> Tensor:
-        """Each model's log-probabilities (N, K, Z)."""
-        return self.translator.logs(scores)
+        """Each model's log-probabilities (N, K, Z). One that gave no answer is undecided, since
+        the head's stand-in for it reads models that may not have run."""
+        logs = self.translator.logs(scores)
+        return logs.masked_fill(_silent(scores), -math.log(logs.shape[1]))
 
     def scores(self, p: Tensor) -> Tensor:
         """Scores of each model's own kind that the head reads as the probabilities (N, K, Z)."""
         return self.translator.scores(p.clamp(LEAST**2, 1).log())
 
-    def _filled(self, estimate: Estimate, known: Known, logs: Tensor) -> Known:
+    def _filled(self, estimate: Estimate, known: KnownRows, logs: Tensor) -> KnownRows:
         sources = _with_uniform(logs.exp().nan_to_num())  # so that the head names a faulty model
         scores = self.scores((sources[..., None] * logs.new_tensor(estimate.mixture)).sum(2))
         scores[:, estimate.seen] = known.scores[:, estimate.seen]
         filled = replace(known, scores=scores)
         return self._without_gate(filled) if estimate.shift else filled
 
-    def _without_gate(self, known: Known) -> Known:
+    def _without_gate(self, known: KnownRows) -> KnownRows:
         centre = known.scores.new_tensor(self.centre)
         return replace(known, x=centre.expand(len(known.scores), -1))
 
@@ -125,6 +127,11 @@ def paired(logits: Tensor) -> Tensor:
 def lead(logits: Tensor) -> Tensor:
     """By how much each row's likeliest class beats the next."""
     return -logits.topk(2).values.diff()[:, 0]
+
+
+def _silent(scores: Tensor) -> Tensor:
+    """(N, 1, Z)"""
+    return (scores.isnan().any(2) if scores.ndim == 3 else scores.isnan())[:, None]
 
 
 def _transforms(logs: Tensor) -> Tensor:

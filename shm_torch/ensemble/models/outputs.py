@@ -57,7 +57,7 @@ def find_features(output: Any) -> Tensor | None:
 
 def _has_numbers(array: np.ndarray) -> bool:
     present = [each for each in array.flat if each is not None]
-    return bool(present) and all(isinstance(each, Real) for each in present)
+    return (bool(present) or array.ndim > 1) and all(isinstance(each, Real) for each in present)
 
 
 def _has_rows(value: Any) -> bool:
