@@ -1,5 +1,6 @@
 """The ensemble as a torch module: what is frozen, where it sits, and what is saved."""
 
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict
 from itertools import chain
@@ -31,7 +32,8 @@ class Holder(nn.Module):
     gate_features: Any
     class_columns: dict[str, dict[Any, list[Any]]]
     task_key: str | None
-    time_key: str | None = None
+    time_key: str | None = None  # pickles of formats 1 to 3 lack these two
+    on_failure = "raise"
 
     def _take_hold(self) -> None:
         self._schema = Schema()
@@ -206,6 +208,12 @@ def _load_header(ensemble: Holder, saved: dict[str, Tensor], prefix: str, *rest:
     if schema.kinds:
         unsaved = {path: m for path, m in ensemble._unsaved(left_out).items() if path not in idle}
         warn_of_others(unsaved, header.get("fingerprints", {}))
+        if ensemble.on_failure == "skip" and not schema.allows_missing:
+            warnings.warn(
+                'This fit was made without on_failure="skip", and cannot do without a model. A '
+                "model's error will surface until you fit again.",
+                stacklevel=2,
+            )
     for path in idle:  # whether the ensemble has them or not, the state may have them or not
         start = f"{prefix}{path}."
         if path in ensemble._parts():

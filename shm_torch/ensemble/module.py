@@ -90,8 +90,6 @@ class SHMEnsemble(Holder):
         torch.Size([100, 3])
     """
 
-    on_failure = "raise"  # for pickles of formats 1 to 3
-
     def __init__(
         self,
         base_models: Sequence[Any] | Mapping[str, Any],
@@ -123,7 +121,7 @@ class SHMEnsemble(Holder):
             head,
             loss=loss,
             quantiles=quantiles,
-            allow_missing=allow_missing or on_failure == "skip" or None,
+            allow_missing=allow_missing or None,
             max_models=max_models,
         )
         self.gate_features, self.output_kinds = gate_features, dict(output_kinds or {})
@@ -199,6 +197,9 @@ class SHMEnsemble(Holder):
         cutting.check_size(batch_size)
         if self.early_exit is not None:  # it may have been set since
             check_options(self.early_exit, self.costs, self.names, self.head, self.gate_features)
+        options.check_on_failure(self.on_failure, self.head)
+        if self.on_failure == "skip":
+            options.make_head(self.head, allow_missing=True)
         most = self._pool({}).most_rows()
         batches = labelled_batches(
             x,
@@ -414,6 +415,8 @@ class SHMEnsemble(Holder):
         require_plan(schema.exits, self.early_exit)
         weights: Any = self.head.W
         pool = self._pool(schema.asked, schema.legacy)
+        gaps = schema.allows_missing
+        pool = replace(pool, allow_missing=gaps, skips=pool.skips and gaps)
         seat = None if weights is None else weights.device
         return self._combiner(
             replace(pool, seat=seat, form=schema.form, unused=schema.unused), every_model

@@ -32,6 +32,7 @@ class Schema:
     # What fills a gap in each of the gate's features, and which features have a flag for it.
     medians: list[float] = field(default_factory=list)
     flagged: list[int] = field(default_factory=list)
+    allows_missing: bool = False  # the head has learnt what stands in for a model
     # A fit of formats 1 to 3 has 0 for a gap in x, reads integer outputs as float32, and overrides
     # a pipeline's truncation and activation.
     legacy: bool = True

@@ -175,6 +175,17 @@ def test_dropped_models_never_run_and_need_not_be_given(kind, labels, save):
     assert small.fit(X, labels).explain(X).names == ["m4", "m1"]
 
 
+def test_a_fit_without_stand_ins_says_that_it_cannot_skip():
+    models = pool(limits=[math.inf] * 3)
+    saved = SHMEnsemble(models, head()).fit(X, LABELS).state_dict()
+    ensemble = SHMEnsemble(models, head(), on_failure="skip")
+    with pytest.warns(UserWarning, match="made without on_failure"):
+        ensemble.load_state_dict(saved)
+    models["a"].error = ConnectionError("down")
+    with pytest.raises(ConnectionError):
+        ensemble(X)
+
+
 def test_a_dropped_model_whose_layer_gates_still_runs():
     models = {"gate": network("cpu", 3, 3), "good": Model(0), "poor": Model(1, noise=9)}
     ensemble = SHMEnsemble(models, head(), max_models=1, gate_features="gate.0").fit(X, LABELS)

@@ -88,7 +88,8 @@ def _fixed_count(offers: list[Offer]) -> int | None:
     if len(set(counts.values())) > 1:
         raise ValueError(
             f"The models score different numbers of classes: {counts}. Say which of a model's "
-            "columns stand for each class, with class_columns={name: {label: columns}}."
+            "columns stand for each class, with class_columns={name: {label: columns}}. A model "
+            "that votes must give its classes as text, such as '2'."
         )
     return next(iter(counts.values()), None)
 

@@ -118,6 +118,7 @@ class TunedCombiner(Combiner):
         self.schema = replace(
             self.schema, gate=replace(self.schema.gate, parts=parts), unused=failed
         )
+        self.schema = replace(self.schema, allows_missing=self.pool.allow_missing)
         targets = self.settle(rows, request)
         if parts and self.pool.gate_may_have_gaps():
             medians, flagged = learn_fill(torch.cat(list(rows.features.values()), 1))
