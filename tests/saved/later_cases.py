@@ -40,7 +40,7 @@ def later_cases(folder):
     merged = {name: {"one": 0, "rest": [1, 2]} for name in "ab"}
     words = ["rest" if label else "one" for label in classes.tolist()]
     exits = {"early_exit": 0.02, "costs": {"a": 1, "b": 1}}
-    return {
+    cases = {
         "numbered_tasks": (head(), (first, outputs), local, {"tasks": site}),
         "named_tasks": (head(), (None, outputs[..., 0]), shifted[:, 0] > 0, {"tasks": names}),
         "monotone": (head(gate="monotone"), (first, outputs), classes, {}),
@@ -50,6 +50,21 @@ def later_cases(folder):
         "task_key": (ensemble(head(), task_key="at"), ({"x": x, "at": names},), local, {}),
         "class_columns": (ensemble(head(), class_columns=merged), (x,), words, {}),
         "early_exit": (ensemble(head(), **exits), (x,), classes, {}),
+    }
+    return cases if folder.name == "format3" else cases | format4_ensembles(x, values, site)
+
+
+def format4_ensembles(x, values, site):
+    """Gaps in x and in the outputs, a dropped model, time and quantiles."""
+    gaps, day = x.masked_fill(x > 2.5, torch.nan), torch.arange(ROWS) // 4
+    classifiers = {"a": Columns(0, 3), "b": Columns(3, 6), "c": Columns(1, 4)}
+    pruned = SHMEnsemble(classifiers, SHMHead(gate="linear", cv=2), on_failure="skip", max_models=2)
+    options = {"quantiles": [0.2, 0.8], "task_key": "at", "time_key": "day"}
+    regressors = {"a": Columns(0, 1), "b": Columns(3, 4)}
+    timed = SHMEnsemble(regressors, SHMRegressionHead(gate="linear", cv=2), **options)
+    return {
+        "pruned_ensemble": (pruned, (gaps,), values.argmax(1), {}),
+        "timed_ensemble": (timed, ({"x": x, "at": site, "day": day},), values[:, 0], {}),
     }
 
 
