@@ -6,26 +6,19 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, softmax
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..explanation import Explanation
-from ..head import SHMHead
 from ..report import Report
 from ..saving import FORMAT, check_format
 from .forks import one_thread_if_forked
-from .head_calls import HeadInputs, SavedHead, ask_head, head_explanation, head_options, update_head
+from .head_calls import HeadInputs, SavedHead, ask_head, head_explanation, update_head
 from .inputs import GateReport
 from .inputs.tables import column_names, count_rows, is_flat_row, with_empty_columns
 from .key_columns import KeyColumn
 from .targets import (
     check_weights,
-    encode_labels,
-    index_labels,
-    learn_class_weights,
-    require_two_classes,
-    weigh_classes,
 )
 from .task_column import TaskColumn
 from .time_column import TimeColumn
@@ -250,63 +243,6 @@ class HeadEstimator(BaseEstimator, ABC):
                 "X's columns have been renamed or reordered since the fit. Pass the same ones in "
                 f"the same order; they began with {self.column_labels_[:5]}."
             )
-
-
-class MarginClassifier(ClassifierMixin, HeadEstimator):
-    """A classifier that predicts from calibrated margins."""
-
-    class_weight: Any
-    classes_: Any
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        """Calibrated margins: the logits of `predict_proba`."""
-        return self._evaluate(X)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """A column for each class; for multilabel targets, for each label."""
-        margins = self.decision_function(X)
-        if margins.ndim == 1:
-            return expit(np.column_stack([-margins, margins]))
-        return expit(margins) if self._multilabel else softmax(margins, 1)
-
-    def predict(self, X: Any) -> np.ndarray:
-        margins = self.decision_function(X)
-        if self._multilabel:
-            return (margins > 0).astype(self.classes_[0].dtype)
-        return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
-
-    def predict_set(self, X: Any, coverage: float = 0.9) -> np.ndarray:
-        """A bool for each of `classes_`. The true class is in the set for `coverage` of rows."""
-        return self._ask("predict_set", X, coverage=coverage)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_label = True
-        return tags
-
-    @property
-    def _multilabel(self) -> bool:
-        return isinstance(self.classes_, list)
-
-    def _classes(self) -> np.ndarray | None:
-        return None if self._multilabel else self.classes_
-
-    def _read_targets(self, y: Any, rows: int) -> np.ndarray:
-        self.classes_, labels = encode_labels(y, rows)
-        return labels
-
-    def _read_outcomes(self, y: Any, rows: int) -> tuple[np.ndarray, Any]:
-        labels = index_labels(y, rows, self.classes_)
-        return labels, weigh_classes(getattr(self, "class_weights_", []), labels, self.classes_)
-
-    def _check_head_options(self) -> None:
-        SHMHead(**head_options(self, 0))
-
-    def _head_weight(self, weight: np.ndarray, y: np.ndarray) -> np.ndarray:
-        self.class_weights_ = learn_class_weights(self.class_weight, y, self.classes_)
-        weight = weight * weigh_classes(self.class_weights_, y, self.classes_)
-        require_two_classes(y[weight > 0])
-        return weight
 
 
 def draw_seed(random_state: Any) -> int:

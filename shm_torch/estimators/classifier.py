@@ -12,7 +12,7 @@ from ..explanation import Explanation
 from ..head import Source
 from ..legacy.estimators import explain_planes
 from ..saving import FORMAT
-from .base import MarginClassifier, draw_seed
+from .base import draw_seed
 from .copies import find_originals, row_points, table_values
 from .failures import check_answers
 from .folds import SEARCH_FOLDS, SearchFolds, group_codes, is_count, keep_rows, make_splits
@@ -23,10 +23,11 @@ from .head_calls import (
     output_kinds,
     within_range,
 )
-from .inputs import GateReport, InputEncoder, Supervision
+from .inputs import EncoderSupervision, GateReport, InputEncoder
 from .inputs.tables import Table, column_names, is_frame, take_columns, take_rows
 from .key_columns import without
 from .layout import OutputLayout, find_layout
+from .margins import MarginClassifier
 from .targets import check_groups, check_weights
 
 
@@ -158,7 +159,7 @@ class SHMClassifier(MarginClassifier):
         if inputs is not None:
             self.encoder_ = InputEncoder(self.gate_features, seed).choose(inputs)
             originals = find_originals(row_points(inputs, table_values(inputs)), labels)
-            supervision = Supervision(
+            supervision = EncoderSupervision(
                 labels, scores, folds.numbers(labels, originals), originals, None
             )
             x = self.encoder_.fit_transform(inputs, supervision)

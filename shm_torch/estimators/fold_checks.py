@@ -7,25 +7,26 @@ from typing import Any
 import numpy as np
 
 from ..head.tasks import task_codes
+from .failures import ModelFailure, guarded
 from .folds import Split
 from .inputs.numbers import MIN_ROWS
 from .inputs.supervision import indicators
 from .inputs.tables import column_names
-from .out_of_fold import HeldOut
+from .out_of_fold import FittedBases
 from .task_column import TaskColumn
 
 UNSEEN_SHARE = 0.05  # of the rows; with shuffled folds it is about 0
 MISSED_SHARE = 0.1  # of the variance of a model's outputs
 
 
-def warn_if_sorted(X: Any, values: np.ndarray, splits: list[Split], held: HeldOut) -> None:
+def warn_if_sorted(X: Any, values: np.ndarray, splits: list[Split], held: FittedBases) -> None:
     """For a table, its `table_values`, and folds of adjacent rows.
 
     A model that never trains on a row's category does worse on it than it will on new rows.
     """
     in_runs = (values[1:] == values[:-1]).mean(0) > 0.5
     whole = (np.nan_to_num(values) % 1 == 0).all(0)
-    refitted = cache(lambda: np.hstack([base.outputs(X) for base in held.bases]))
+    refitted = cache(lambda: _refitted_outputs(X, held))
     for position in np.flatnonzero(in_runs & whole):
         _, codes, counts = np.unique(values[:, position], return_inverse=True, return_counts=True)
         unseen = np.concatenate([b[~np.isin(codes[b], codes[a])] for a, b in splits])
@@ -42,7 +43,14 @@ def warn_if_sorted(X: Any, values: np.ndarray, splits: list[Split], held: HeldOu
             return
 
 
-def _missed(codes: np.ndarray, refitted: np.ndarray, held: HeldOut) -> float:
+def _refitted_outputs(X: Any, held: FittedBases) -> np.ndarray:
+    """A model that fails here only escapes the check."""
+    found = [guarded(True, base.outputs, X) for base in held.bases]
+    pairs = zip(found, held.outputs, strict=True)
+    return np.hstack([same if isinstance(each, ModelFailure) else each for each, same in pairs])
+
+
+def _missed(codes: np.ndarray, refitted: np.ndarray, held: FittedBases) -> float:
     """The largest share of a refitted model's variance that is an effect of the categories, and
     that its held-out outputs lack."""
     refitted = np.ma.masked_invalid(refitted)

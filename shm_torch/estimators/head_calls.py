@@ -15,6 +15,7 @@ from .folds import SEARCH_FOLDS, SearchFolds, count_folds, is_count
 
 PROBABILITY_SLACK = 1e-6  # of rounding, outside [0, 1]
 FEW_ROWS = 10  # in a smaller batch, most rows may be unusual by chance
+ABSURD = 2.0  # this far outside [0, 1], one row is enough
 
 
 @dataclass(frozen=True)
@@ -101,11 +102,13 @@ def within_range(kinds: list[str], scores: np.ndarray, names: list[str]) -> np.n
         if kind != "probability":
             continue
         outputs = scores[:, model]
-        outside = (np.abs(outputs - 0.5) > 0.5 + PROBABILITY_SLACK).reshape(len(scores), -1).any(1)
-        if len(scores) >= FEW_ROWS and outside.mean() > 0.5:
+        beyond = np.nan_to_num(np.abs(outputs - 0.5) - 0.5).reshape(len(scores), -1).max(1)
+        most = len(scores) >= FEW_ROWS and np.mean(beyond > PROBABILITY_SLACK) > 0.5
+        if most or beyond.max() > ABSURD:
+            which = "most do not now" if most else f"those of row {beyond.argmax()} lie far outside"
             warnings.warn(
-                f"The outputs of {names[model]!r} lay in [0, 1] at the fit, but most do not now, "
-                "and count as 0 or 1. Check that they are of the same kind as then.",
+                f"The outputs of {names[model]!r} lay in [0, 1] at the fit, but {which}, and count "
+                "as 0 or 1. Check that they are of the same kind as then.",
                 stacklevel=2,
             )
         scores[:, model] = outputs.clip(0, 1)

@@ -42,7 +42,7 @@ class TrainingData:
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class FittedBases:
     """The fitted models, and their outputs on rows that they did not train on."""
 
     bases: list[Base]
@@ -55,7 +55,7 @@ def is_pairwise(model: Any) -> bool:
     return hasattr(model, "__sklearn_tags__") and get_tags(model).input_tags.pairwise
 
 
-def use_prefit(recipes: list[Recipe], rows: TrainingData, skip: bool) -> HeldOut:
+def use_prefit(recipes: list[Recipe], rows: TrainingData, skip: bool) -> FittedBases:
     def use(recipe: Recipe) -> tuple[Base, np.ndarray]:
         base = _as_base(recipe, recipe.model, rows, pretrained=True)
         return base, base.outputs(rows.X)
@@ -63,7 +63,9 @@ def use_prefit(recipes: list[Recipe], rows: TrainingData, skip: bool) -> HeldOut
     results = {recipe.name: guarded(skip, _attempt, use, recipe) for recipe in recipes}
     report_failures(results, LEFT_OUT)
     used = [each for each in results.values() if not isinstance(each, ModelFailure)]
-    return HeldOut([base for base, _ in used], [out for _, out in used], np.ones(len(rows.y), bool))
+    return FittedBases(
+        [base for base, _ in used], [out for _, out in used], np.ones(len(rows.y), bool)
+    )
 
 
 def fit_bases(
@@ -73,7 +75,7 @@ def fit_bases(
     skip: bool,
     n_jobs: int | None,
     verbose: int,
-) -> HeldOut:
+) -> FittedBases:
     """Fit the models on all rows, and on each fold that has more than one class to train on."""
     y = rows.y
     splits = [(train, test) for train, test in splits if len(train) and len(test)]
@@ -108,7 +110,7 @@ def fit_bases(
             outputs.append(_by_row(np.vstack(blocks), tests, len(y)))
             if refused_weights:
                 warn_unweighted(base.name)
-    return HeldOut(bases, outputs, np.bincount(tests, minlength=len(y)) > 0)
+    return FittedBases(bases, outputs, np.bincount(tests, minlength=len(y)) > 0)
 
 
 def _by_row(outputs: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:

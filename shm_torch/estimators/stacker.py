@@ -32,12 +32,12 @@ from .folds import (
 )
 from .forks import one_thread_if_forked
 from .head_calls import HeadInputs, HeadRows
-from .inputs import InputEncoder, Supervision
+from .inputs import EncoderSupervision, InputEncoder
 from .inputs.tables import column_names, count_rows, take_columns, take_rows
 from .key_columns import KeyColumn, as_keys
 from .migration import refuse_estimator_as_cv
 from .named_models import NamedModels
-from .out_of_fold import HeldOut, Recipe, TrainingData, fit_bases, is_pairwise, use_prefit
+from .out_of_fold import FittedBases, Recipe, TrainingData, fit_bases, is_pairwise, use_prefit
 from .probing import Probe
 from .targets import check_groups, check_weights
 
@@ -131,10 +131,12 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         points = None if pairwise else row_points(X, values)
         originals = find_originals(points, y)
 
-        splits: list[Split] = []
-        if times is not None and not self._prefit:
+        splits: list[Split]
+        if self._prefit:
+            splits = []
+        elif times is not None:
             splits = forward_splits(self.cv, X, y, groups, times)
-        elif not self._prefit:
+        else:
             splits = make_splits(self.cv, X, y, groups, originals, tasks)
         held = self._hold_out(recipes, TrainingData(X, y, self._classes()), splits)
         is_read = Probe(held.bases, X, y).is_read
@@ -147,11 +149,7 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         weight = self._head_weight(weight * held.tested, y)
         kept = weight > 0
         for base, block in zip(held.bases, held.outputs, strict=True):
-            check_answers(
-                f"Base model {base.name!r} returned",
-                np.where(kept[:, None], block, 0),
-                self._takes_gaps,
-            )
+            self._check_answers(base.name, np.where(kept[:, None], block, 0))
         if times is None:
             folds = search_folds(splits, kept, groups, points)
         else:
@@ -160,7 +158,7 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
             X, y, weight = take_rows(X, np.flatnonzero(kept)), y[kept], weight[kept]
             originals, tasks = (None if each is None else each[kept] for each in (originals, tasks))
         scores = self._fit_scores([block[kept] for block in held.outputs], y)
-        supervision = Supervision(y, scores, folds.numbers(y, originals), originals, is_read)
+        supervision = EncoderSupervision(y, scores, folds.numbers(y, originals), originals, is_read)
         inputs = HeadInputs(self.encoder_.fit_transform(X, supervision), scores, tasks)
         apart = keeps_apart(splits)
         models = [Source(b.name, out_of_fold=apart and not has_frozen(b.model)) for b in held.bases]
@@ -170,7 +168,9 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         if self.max_models is not None:
             self._prune(held)
 
-    def _hold_out(self, recipes: list[Recipe], rows: TrainingData, splits: list[Split]) -> HeldOut:
+    def _hold_out(
+        self, recipes: list[Recipe], rows: TrainingData, splits: list[Split]
+    ) -> FittedBases:
         if self._prefit:
             held = use_prefit(recipes, rows, self._skips)
         else:
@@ -179,7 +179,7 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         self._keep_bases(held.bases, held.outputs)
         return held
 
-    def _prune(self, held: HeldOut) -> None:
+    def _prune(self, held: FittedBases) -> None:
         """Forget the models that the head does not read, as if they had been "drop"."""
         used = np.isin(self.stacked_names_, self.used_models)
         self._keep_bases(list(compress(held.bases, used)), list(compress(held.outputs, used)))
@@ -260,9 +260,12 @@ class Stacker(TransformerMixin, NamedModels, HeadEstimator):
         for (name, found), width in zip(results.items(), self.output_widths_, strict=True):
             if isinstance(found, ModelFailure):
                 found = np.full((count_rows(X), width), np.nan)
-            check_answers(f"Base model {name!r} returned", found, self._takes_gaps)
+            self._check_answers(name, found)
             outputs.append(found)
         return outputs
+
+    def _check_answers(self, name: str, outputs: np.ndarray) -> None:
+        check_answers(f"Base model {name!r} returned", outputs, self._takes_gaps)
 
     def _encode(self, X: Any) -> HeadInputs:
         X = self._as_fitted(X)

@@ -10,9 +10,9 @@ from ..estimator_outputs import choose_method
 from ..explanation import Explanation
 from ..head import SHMHead
 from ..legacy import estimators as format1
-from .base import MarginClassifier
 from .classifier import SHMClassifier
 from .head_calls import HeadInputs, HeadRows, output_kinds
+from .margins import MarginClassifier
 from .migration import explains_absent_arguments
 from .stacker import Stacker
 

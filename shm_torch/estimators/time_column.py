@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .inputs.numbers import Numbers, Spelling, as_numbers, read_again
-from .inputs.tables import Table
+from .inputs.numbers import Spelling, as_numbers, read_again
+from .inputs.tables import Column, Table
 from .key_columns import KeyColumn
 
 
@@ -19,7 +19,7 @@ class TimeColumn(KeyColumn):
 
     def learn(self, X: Any) -> Self:
         """Settle whether it holds numbers or dates, and how text spells them."""
-        found = as_numbers(Table(self.alone(X)).column(0))
+        found = as_numbers(self._read(X))
         if found is None:
             raise self._unreadable("holds neither numbers nor dates")
         if found.ambiguous is not None:
@@ -28,11 +28,17 @@ class TimeColumn(KeyColumn):
 
     def times(self, X: Any) -> np.ndarray:
         """Floats or dates, as the head takes them."""
-        found: Numbers = read_again(Table(self.alone(X)).column(0), self.spelling or Spelling())
+        found = read_again(self._read(X), self.spelling or Spelling())
         if len(gaps := np.flatnonzero(~np.isfinite(found.values))):
             held = "date" if found.spelling.dates else "number"
             raise self._unreadable(f"has no {held} in {len(gaps)} rows, first in row {gaps[0]}")
         return found.values.astype("datetime64[ms]") if found.spelling.dates else found.values
+
+    def _read(self, X: Any) -> Column:
+        alone = self.alone(X)
+        if hasattr(alone, "iloc") and str(alone.dtypes.iloc[0]).startswith("period"):
+            alone = alone.iloc[:, 0].dt.to_timestamp().to_frame()
+        return Table(alone).column(0)
 
     def _unreadable(self, fault: str) -> ValueError:
         return ValueError(

@@ -100,6 +100,15 @@ def test_a_flat_row_is_called_that(by_store, row):
             model.predict(row)
 
 
+@pytest.mark.parametrize("output", [57, -9999])
+def test_one_absurd_output_among_probabilities_is_named(output):
+    table = pd.DataFrame({"p": 1 / (1 + np.exp(-y))})
+    model = SHMClassifier(gate_strength=0).fit(table, y + X.price > 0)
+    assert model.predict(pd.DataFrame({"p": [-0.1, 1.1]})).tolist() == [False, True]
+    with pytest.warns(UserWarning, match="'p' lay in .* row 7 lie far outside"):
+        model.predict(table.assign(p=table.p.mask(table.index == 7, output)))
+
+
 class Squeezes(LogisticRegression):
     def predict_proba(self, X):
         return super().predict_proba(X).squeeze()

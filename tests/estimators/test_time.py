@@ -105,6 +105,7 @@ def dated(frame):
         dated,
         lambda frame: dated(frame).astype({"day": str}),
         lambda frame: dated(frame).assign(day=lambda rows: rows.day.dt.date),
+        lambda frame: dated(frame).assign(day=lambda rows: rows.day.dt.to_period("D")),
         lambda frame: dated(frame).assign(day=lambda rows: rows.day.dt.tz_localize("Asia/Tokyo")),
         lambda frame: pl.DataFrame({name: np.array(each) for name, each in dated(frame).items()}),
     ],

@@ -2,6 +2,6 @@
 
 from .encoder import InputEncoder
 from .report import GateReport
-from .supervision import Supervision
+from .supervision import EncoderSupervision
 
-__all__ = ["GateReport", "InputEncoder", "Supervision"]
+__all__ = ["EncoderSupervision", "GateReport", "InputEncoder"]

@@ -8,7 +8,7 @@ from sklearn.preprocessing import TargetEncoder
 
 from .numbers import FEW_VALUES, MIN_ROWS
 from .spellings import MISSING, category_key
-from .supervision import Supervision
+from .supervision import EncoderSupervision
 from .tables import Column
 
 ONE_HOT_COVER = 0.9  # the share of rows that a few categories must hold to stand for them all
@@ -87,7 +87,7 @@ class CategoryCode:
 
 
 def learn_categories(
-    found: Categories, supervision: Supervision
+    found: Categories, supervision: EncoderSupervision
 ) -> tuple[CategoryCode, np.ndarray]:
     """The code for new rows, and the encoding of the rows of the fit."""
     count = len(found.keys)
@@ -114,7 +114,7 @@ def learn_categories(
     return CategoryCode(index, table, description), table[entries[found.rows]]
 
 
-def _outcomes(supervision: Supervision) -> np.ndarray:
+def _outcomes(supervision: EncoderSupervision) -> np.ndarray:
     """For each row: its target, how each model did beside the others, and what they all missed."""
     targets, hits = supervision.targets(np.arange(len(supervision.labels))), supervision.hits()
     commonest = np.sort(np.argsort(-targets.sum(0), kind="stable")[:MOST_RATES])

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from .categories import Categories, CategoryCode, learn_categories
-from .leaks import Candidates, find_leaks
+from .leaks import Suspects, find_leaks
 from .numbers import Numbers, Ranges, Spelling, as_numbers, read_again, why_useless
 from .report import LEFT_OUT
-from .supervision import Supervision
+from .supervision import EncoderSupervision
 from .tables import Table
 
 
@@ -92,7 +92,7 @@ class TableCode:
 
 
 def learn_table(
-    table: Table, positions: list[int], chosen: bool, supervision: Supervision
+    table: Table, positions: list[int], chosen: bool, supervision: EncoderSupervision
 ) -> tuple[TableCode, np.ndarray, dict[int, str]]:
     """The code, the encoded rows, and the fate of each column that was considered.
 
@@ -105,7 +105,7 @@ def learn_table(
         positions = list(read.found)
         categorical = np.isin(positions, list(read.categories()))
         names = [table.names[position] for position in positions]
-        reasons |= find_leaks(Candidates(names, positions, read.matrix(), categorical), supervision)
+        reasons |= find_leaks(Suspects(names, positions, read.matrix(), categorical), supervision)
         read = read.only(read.found.keys() - reasons.keys())
     fates = {position: LEFT_OUT + reason for position, reason in reasons.items()}
 
@@ -131,7 +131,7 @@ def plain_code(x: np.ndarray) -> TableCode:
     return TableCode(positions, False, dict.fromkeys(positions, Spelling()), Ranges.learn(x), {})
 
 
-def _useless(read: ReadTable, supervision: Supervision) -> dict[int, str]:
+def _useless(read: ReadTable, supervision: EncoderSupervision) -> dict[int, str]:
     numbers = list(read.numbers())
     reasons = {numbers[j]: why for j, why in why_useless(read.only({*numbers}).matrix()).items()}
     for position, categories in read.categories().items():

@@ -13,7 +13,7 @@ from .columns import TableCode, learn_table, plain_code
 from .projection import Projection
 from .report import LEFT_OUT, GateReport
 from .selection import misfit, select
-from .supervision import Supervision
+from .supervision import EncoderSupervision
 from .tables import Kind, Table, column_names, count_rows, documents, kind_of
 
 WIDEST = 2048  # dense columns that the head gets as they are
@@ -76,7 +76,7 @@ class InputEncoder:
             raise misfit(self.gate_features, "it has no columns to choose from")
         return self
 
-    def fit_transform(self, X: Any, supervision: Supervision) -> np.ndarray:
+    def fit_transform(self, X: Any, supervision: EncoderSupervision) -> np.ndarray:
         """Follows `choose`. The result differs from `transform`'s where labels went into it."""
         if self.transformer is not None:
             X = self.transformer.fit_transform(without(self.keys, X), supervision.labels)
@@ -99,7 +99,7 @@ class InputEncoder:
         matrix = self._as_sparse(X) if self.code is None else self.code.apply(Table(X))
         return matrix if self.projection is None else self.projection.apply(matrix)
 
-    def _fit_table(self, table: Table, supervision: Supervision) -> np.ndarray:
+    def _fit_table(self, table: Table, supervision: EncoderSupervision) -> np.ndarray:
         keys = self.keys if self.transformer is None else ()
         hidden = {key.position: f"{LEFT_OUT}it names the {key.role}" for key in keys}
         positions = [position for position in range(len(table.names)) if position not in hidden]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from .supervision import Supervision, has_classes, indicators, is_continuous
+from .supervision import EncoderSupervision, has_classes, indicators, is_continuous
 
 SAMPLE_ROWS = 2000  # are enough to tell a strong effect from chance
 MIN_ROWS = 30  # fewer show a pattern by chance too often
@@ -44,7 +44,7 @@ POSSIBLE_LEAK = (
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Suspects:
     """The columns to judge. A category is given as its number."""
 
     names: list[Any]
@@ -53,7 +53,7 @@ class Candidates:
     categorical: np.ndarray  # (m,) bool
 
 
-def find_leaks(columns: Candidates, supervision: Supervision) -> dict[int, str]:
+def find_leaks(columns: Suspects, supervision: EncoderSupervision) -> dict[int, str]:
     """The reason for leaving out a column, by its position in X."""
     if len(supervision.distinct) < MIN_ROWS or not columns.names:
         return {}
@@ -143,7 +143,7 @@ def _are_shuffled_counters(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _balanced_sample(supervision: Supervision) -> np.ndarray:
+def _balanced_sample(supervision: EncoderSupervision) -> np.ndarray:
     """Evenly spaced rows of each class, so that a column that gives away a rare one stands out."""
     rows, labels = supervision.distinct, supervision.labels[supervision.distinct]
     if not has_classes(labels):

@@ -24,7 +24,7 @@ def strata_of(y: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Supervision:
+class EncoderSupervision:
     labels: np.ndarray  # class indices (N,), 0/1 for each label (N, K), or floats to regress
     outputs: np.ndarray  # held out, and as the head gets them: (N, Z) or (N, Z, K)
     folds: np.ndarray  # (N,): rows that belong together share one of a few numbers
