@@ -257,7 +257,9 @@ def sets_from_the_mean(name: str, seed: int) -> np.ndarray:
     seen, new = split(name, seed)
     raw = name in VARIANTS
     outputs = peers.probabilities(seen, new) if raw else (seen.scores, new.scores)
-    known, asked = (np.nan_to_num(each).mean(1) for each in outputs)
+    rng = np.random.default_rng(seed)  # breaks ties of votes, or the sets would be too large
+    means = (np.nan_to_num(each).mean(1) for each in outputs)
+    known, asked = (mean + 1e-6 * rng.random(mean.shape) for mean in means)
     of_truth = np.sort(known[np.arange(len(seen)), seen.target])
     return asked >= of_truth[int((1 - COVERAGE) * (len(seen) + 1)) - 1]
 
