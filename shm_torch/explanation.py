@@ -51,6 +51,9 @@ class Explanation:
             raise KeyError(f"No base model is named {key!r}. The names are {self.names}.")
         return self.contributions[..., self.names.index(key)]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
         """The lines of the table, without the totals. Where there are several results, "index"
         tells each one's place in `offset`."""

@@ -39,4 +39,4 @@ def test_each_class_or_quantile_has_its_lines(holder):
     total = next(line for line in str(found[7, 2]).splitlines() if line.startswith("total"))
     close(float(total.split()[1]), found.margin[7, 2], 1e-4)
     assert len(str(found).splitlines()) < 50 and "first 10 results of (50, 3)" in str(found)
-    assert "forest" in str(found[:0])
+    assert "forest" in str(found[:0]) and "forest" in found

@@ -319,7 +319,8 @@ class SHMEnsemble(Holder):
         schema, form = self._schema, self._schema.form
         if not schema.kinds:
             x, form = find_form(x, self._keys())
-        combiner = self._combiner(self._pool(self._questions(None) | schema.asked))
+        pool = self._pool(self._questions(None) | schema.asked)
+        combiner = self._combiner(replace(pool, unused=schema.unused))
         batches = Queries(form, self._keys()).cut(x, self._batching(batch_size, verbose))
         with torch.no_grad(), freezing.evaluating(self):
             return gather(combiner.pool, batches, combiner.target(schema.layout.multilabel))

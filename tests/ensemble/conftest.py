@@ -7,8 +7,8 @@ from shm_torch.head import Head
 
 def pytest_itemcollected(item):
     """Most models here are random or perfect. A test's own filters come later, and win."""
-    doubts = "ignore:Base model .* (than chance|seems to have trained)"
-    item.add_marker(pytest.mark.filterwarnings(doubts), append=False)
+    diagnostics = "ignore:Base model .* (than chance|seems to have trained)"
+    item.add_marker(pytest.mark.filterwarnings(diagnostics), append=False)
 
 
 @pytest.fixture

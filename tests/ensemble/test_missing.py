@@ -155,6 +155,7 @@ def test_dropped_models_never_run_and_need_not_be_given(kind, labels, save):
     for name in models.keys() - ensemble.used_models:
         models[name].error = AssertionError(name)
     close(ensemble(X), expected)
+    assert list(ensemble.outputs(X)) == ensemble.used_models
     close(ensemble.adapt(X[:9], labels[:9]).explain(X)["m0"], torch.zeros_like(expected))
 
     def build(*names):

@@ -41,8 +41,9 @@ def test_the_id_corrects_the_head_and_reaches_no_gate(form, text):
     close(ensemble.predict_proba(data), expected.softmax(1))
     close(ensemble.explain(data).margin, expected)
     close(ensemble(form(x, ["new" if text else 99] * 120)), head(x, x[:, None]))
-    with pytest.warns(UserWarning, match="no entry 'site'"):
-        found = ensemble({"input": x} if form is as_dict else data[list("abc")])
+    with pytest.warns(UserWarning, match="no entry 'site'") as caught:
+        found = ensemble.explain({"input": x} if form is as_dict else data[list("abc")]).margin
+    assert len(caught) == 1
     close(found, head(x, x[:, None]))
 
     fresh = quick([nn.Identity()], task_key="site")

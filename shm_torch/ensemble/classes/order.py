@@ -78,7 +78,7 @@ def order_columns(
 def is_as_fitted(model: Adapter, chosen: Mapping[Any, list[Any]], schema: Schema) -> bool:
     """Whether an entry of class_columns picks the columns that the fit reads."""
     names = model.class_names() or schema.asked.get(model.name, [])
-    count = None if isinstance(model, Estimator) else len(names) or sys.maxsize
+    count = None if isinstance(model, Estimator) else sys.maxsize  # the fit has checked it
     offer, none = Offer(model.name, count, names, chosen), np.empty(0, int)
     try:
         order = _as_chosen(offer, chosen, schema.classes, none)

@@ -23,7 +23,7 @@ class Estimate:
 
     seen: list[int]  # the models that have run
     mixture: list[list[float]]  # (seen + 1, Z): what stands in for each model's probabilities
-    shares: list[float]  # of the head's logits, then of two views of each seen model
+    shares: list[float]  # of the head's logits, then of two transforms of each seen model
     shift: list[float]  # (K): what the gate adds on average, if it has not run; else empty
     correction: Correction | None = None
 

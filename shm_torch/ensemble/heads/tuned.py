@@ -60,6 +60,7 @@ class TunedCombiner(Combiner):
     """A subclass says how labels line up with outputs, and how they become the head's targets."""
 
     adapted_to: list[Any] | None = None  # the tasks that `adapt` was given; empty without ids
+    _has_warned = False  # of absent tasks, in one call's batches
 
     def find_layout(self, batch: LabelledBatch, done: Pass, request: Request) -> Layout:
         raise NotImplementedError
@@ -255,7 +256,8 @@ class TunedCombiner(Combiner):
         if key is None or adapted_to == []:
             return None
         if given is None:
-            if not in_graph():
+            if not (in_graph() or self._has_warned):
+                self._has_warned = True
                 warnings.warn(
                     f"x has no entry {key!r}, which task_key names, so no row gets its task's "
                     "effects. Add it, with None for a row of no task.",
