@@ -167,6 +167,29 @@ def wall_time(problem: Problem, folder: Path, count: int) -> None:
     print("| --- " * 4 + f"|\n| Wall time | {full:.1f} s | {ours:.1f} s | {full / ours:.2f}x |")
 
 
+def planning_time(counts: list[int]) -> None:
+    """What early exit adds to a fit on 2,000 rows of 3 classes, with models of like skill."""
+    print("\n| Models | Planning, s | Work % | Labels changed % |\n" + "| --- " * 4 + "|")
+    for count in counts:
+        torch.manual_seed(0)
+        labels, rows, x = torch.randint(3, (9000,)), torch.arange(9000), torch.randn(9000, 4)
+        shared = 1.5 * torch.eye(3)[labels] + 0.8 * torch.randn(9000, 3)
+        logits = shared + torch.randn(count, 9000, 3) * (0.5 + torch.rand(count, 1, 1))
+        models = {f"model{z}": own.__getitem__ for z, own in enumerate(logits)}
+        costs, seconds = dict.fromkeys(models, 1) | {GATE: 0}, []
+        for options in ({}, {"early_exit": 0.01, "costs": costs}):
+            ensemble = SHMEnsemble(models, "auto", gate_features=x.__getitem__, **options)
+            start = time.process_time()
+            ensemble.fit(rows[:2000], labels[:2000])
+            seconds.append(time.process_time() - start)
+        quick, ensemble.early_exit = ensemble.predict(rows[2000:]), None
+        changed = (quick != ensemble.predict(rows[2000:])).float().mean()
+        work = np.mean(ensemble.report()["rows"][:count])
+        print(
+            f"| {count} | {seconds[1] - seconds[0]:.1f} | {100 * work:.0f} | {100 * changed:.2f} |"
+        )
+
+
 def plot(found: dict[str, list[Problem]], results: pd.DataFrame, path: Path) -> None:
     import matplotlib.pyplot as plt
 
@@ -198,8 +221,13 @@ def main() -> None:
     parser.add_argument("--timed", type=int, default=256, help="how many images are timed")
     parser.add_argument("--images", type=Path, help="a folder with Fashion-MNIST's idx files")
     parser.add_argument("--plot", type=Path, help="where to draw accuracy against work")
+    parser.add_argument(
+        "--planning", type=int, nargs="+", help="only time plans for so many models"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    if args.planning:
+        return planning_time(args.planning)
     folder = networks.find_images(args.images)
 
     found = {pool: list(problems(pool, args.draws, folder)) for pool in args.pools}
