@@ -182,9 +182,9 @@ def planning_time(counts: list[int]) -> None:
             start = time.process_time()
             ensemble.fit(rows[:2000], labels[:2000])
             seconds.append(time.process_time() - start)
+        work = np.mean(ensemble.report()["rows"][:count])
         quick, ensemble.early_exit = ensemble.predict(rows[2000:]), None
         changed = (quick != ensemble.predict(rows[2000:])).float().mean()
-        work = np.mean(ensemble.report()["rows"][:count])
         print(
             f"| {count} | {seconds[1] - seconds[0]:.1f} | {100 * work:.0f} | {100 * changed:.2f} |"
         )

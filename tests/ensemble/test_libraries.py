@@ -323,8 +323,9 @@ def test_the_trainer_keeps_every_row_of_a_wrapped_ensemble(transformers, library
     bare = trainer(
         ensemble, compute_loss_func=lambda logits, y, **_: nn.functional.cross_entropy(logits, y)
     )
-    with pytest.warns(UserWarning, match="drops"):
-        bare.predict(rows)
+    if int(transformers.__version__.split(".")[0]) >= 5:  # 4.50's call looks like any other
+        with pytest.warns(UserWarning, match="drops"):
+            bare.predict(rows)
 
 
 @pytest.mark.parametrize("head", HEADS)
