@@ -145,7 +145,10 @@ class _Literals(TorchFunctionMode):
 def _with_tensors(tensor, index, *value):
     """The arguments of indexing, with tensors in place of lists and of a number to assign."""
     parts = index if isinstance(index, tuple) else (index,)
-    index = tuple(torch.tensor(p, device="cpu") if isinstance(p, list) else p for p in parts)
+    index = tuple(
+        torch.tensor(p, dtype=None if p else torch.long, device="cpu") if isinstance(p, list) else p
+        for p in parts
+    )
     if value and not isinstance(value[0], torch.Tensor):
         value = (torch.tensor(value[0], dtype=tensor.dtype, device="cpu").to(tensor.device),)
     return tensor, index, *value

@@ -1,6 +1,7 @@
 """Data from the CPU reach an ensemble on any device, in every form."""
 
 import copy
+from math import nan
 
 import pandas as pd
 import pytest
@@ -119,3 +120,23 @@ def test_no_gradient_goes_to_float64_on_a_device_without_it(device, monkeypatch)
     monkeypatch.setattr(second_device, "HAS_FLOAT64", False)
     ensemble.to(device)(x.float()).square().mean().backward()
     assert ensemble.head.W.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("kind", ["auto", "regression"])
+def test_stored_outputs_gaps_and_updates(device, kind):
+    def run(place):
+        models = {
+            "net": network("cpu", 3, 3 if kind == "auto" else 1),
+            "gaps": lambda x: (x if kind == "auto" else x[:, :1]).masked_fill(x[:, 2:] > 1, nan),
+        }
+        ensemble = SHMEnsemble(models, kind, on_failure="skip", gate_features=torch.sin).to(place)
+        ensemble.fit(x, targets, outputs=ensemble.outputs(x)).update(x[:30], targets[:30])
+        return ensemble.predict_proba(x) if kind == "auto" else ensemble.predict_interval(x)[0]
+
+    with torch.device("cpu"):
+        x, labels = points()
+        targets = labels if kind == "auto" else x[:, 0] + labels
+        expected = run("cpu")
+    found = run(device)
+    assert found.device.type == device.type
+    close(found, expected, 1e-4)
