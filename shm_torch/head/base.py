@@ -167,6 +167,10 @@ class Head(FittedModule):
             raise ValueError(
                 f"The head was fitted with time as {clock}, so update() needs time= as {clock} too."
             )
+        if rows.weight.any():
+            rows, absurd = self._screen(rows, query.metadata.of_used())
+            for message in absurd:
+                warnings.warn(message, stacklevel=3)
         present = rows.weight.nonzero()[:, 0]
         if tasks is not None:
             query = with_new_tasks(query, tasks, rows.weight > 0)

@@ -26,7 +26,9 @@ from .statistics import effective_count, sum_by, weighted_mean
 from .tasks.terms import Terms
 
 WINDOW = 2048
-HALF_LIFE, LEAST_KEPT = 256, 0.25  # in rows; and the least weight that one update leaves
+# Rows of one time share their luck, so however many they are, they take the place of only so many
+# older ones, and leave those so much weight.
+HALF_LIFE, ROWS_A_TIME, KEPT_A_TIME = 256, 128, 0.9  # the first in rows
 FOLDS = 4  # over which the scale is cross-fitted, so that the scores are those of new rows
 FLAG_SIZE = 3.0  # a missing model may matter this much more than a direction of x
 
@@ -44,9 +46,9 @@ class ScoreWindow:
         parts = scores[some].double(), weight[some, None]
         return cls(*(pad(part, (0, 0, WINDOW - len(part), 0)) for part in parts))
 
-    def followed_by(self, scores: Tensor, weight: Tensor) -> "ScoreWindow":
-        some = learning_rows(weight, 0, WINDOW // 2)
-        kept = max(LEAST_KEPT, 0.5 ** (len(weight) / HALF_LIFE))
+    def followed_by(self, scores: Tensor, weight: Tensor, times: int) -> "ScoreWindow":
+        some = learning_rows(weight, times, min(WINDOW // 2, times * ROWS_A_TIME))
+        kept = max(KEPT_A_TIME**times, 0.5 ** (len(weight) / HALF_LIFE))
         scores = torch.cat([self.scores, scores[some].double()])
         weights = torch.cat([kept * self.weights, weight[some, None]])
         return ScoreWindow(scores[-len(self.scores) :], weights[-len(self.scores) :])

@@ -83,9 +83,9 @@ def fit_one(steps: Steps, data: Data, job: Job, advance: Advance) -> OneFit:
     state |= _conformal(query, terms, origin, stack, outcome.held_out, weight)
     if own.metadata.gappy is not None:
         some = _some(weight, max(256, outages.MOST_ENTRIES // held_out.shape[1]))
-        rows = origin[some]
-        parts = data.labels[rows], held_out[rows], weight[some], outcome.shares, job.seed
-        state |= outages.fit_outages(query.at(rows), *parts)
+        errors = (stack.targets - stack.values)[some] if own.metadata.problem.numbers else None
+        parts = errors, weight[some], outcome.shares, job.seed
+        state |= outages.fit_outages(query.at(origin[some]), *parts)
 
     report = _report(search, searched, stack, arranged, tasks, absurd, job)
     held_out = query.finished(held_out, data.scores)

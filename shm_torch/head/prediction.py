@@ -40,9 +40,10 @@ class Formula(Protocol):
         """The values, and what random effects are made of."""
 
     def weights(
-        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None
+        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None, kept: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """The weights (..., N, K, Z), with the effects' `slopes` (..., N, S), and what they weigh."""
+        """The weights (..., N, K, Z), and what they weigh. They count the effects' `slopes`
+        (..., N, S), and the share of the fit's departure that updates have `kept`."""
 
     def mean(self, scores: Tensor) -> Tensor:
         """The values (N, K) that the models' plain mean gives."""
@@ -149,13 +150,18 @@ class Query:
     def _terms(self, x: Tensor | None, scores: Tensor, place: Tensor | None) -> Sequence[Tensor]:
         terms = self.formula.terms(x, scores)
         values = sum(map(terms.effect, self._coefficients(scores, place)), terms.shared)
+        if "drift" in self.state:
+            values = values + self.state["drift_departure"].to(values.dtype) * terms.departure
         return [part for part in terms._replace(shared=values) if part is not None]
 
     def _parts(self, x: Tensor | None, scores: Tensor, place: Tensor | None) -> Sequence[Tensor]:
         values, outputs, *_ = self._terms(x, scores, place)
         slopes = [each[..., : outputs.shape[-1]] for each in self._coefficients(scores, place)]
         weights, weighed = self.formula.weights(
-            x, scores, sum(slopes[1:], slopes[0]) if slopes else None
+            x,
+            scores,
+            sum(slopes[1:], slopes[0]) if slopes else None,
+            1 + self.state.get("drift_departure", 0.0),
         )
         contributions = weights * weighed
         if self.metadata.quantiles is not None:

@@ -128,9 +128,10 @@ def test_a_few_wild_targets_do_no_harm(size):
     (x, predictions, targets), new = experts(1000), experts(2000, seed=1)
     clean = error_of(SHMRegressionHead().fit(x, predictions, targets), *new)
     targets[::200] += size
-    head = SHMRegressionHead().fit(x, predictions, targets)
+    with pytest.warns(UserWarning, match="left out 5 rows.*row 0 .*row 800 "):
+        head = SHMRegressionHead().fit(x, predictions, targets)
     assert error_of(head, *new) < 1.03 * clean
-    assert "predictions: 5." in head.report().notes[-1]
+    assert "left out 5 rows" in head.report().notes[-1]
 
 
 @pytest.mark.parametrize("freedom", [1, 2])

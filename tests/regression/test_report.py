@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from regressors import error_of, experts, peers, tensors
+from regressors import error_of, experts, peers, rmse, tensors
 from sklearn.datasets import make_friedman1
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
-from sklearn.metrics import mean_squared_error
+from sklearn.metrics import mean_absolute_error, mean_squared_error
 from sklearn.model_selection import cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
@@ -45,18 +45,28 @@ def test_the_figures_are_scikit_learns(count):
     assert table["share"].sum() == pytest.approx(1) and "x" in table.loc["a", "gated by"]
 
 
-def test_the_optimism_is_of_the_right_size():
-    new, gaps, stated = peers(4000, 99), [], []
-    for seed in range(60):
-        _, predictions, targets = peers(60, seed)
-        noise = predictions @ torch.tensor([0.52, 0.29, 0.13], dtype=torch.float64) - targets
-        head = SHMRegressionHead(gate_strength=0).fit(None, predictions, targets)
-        # Beside the best weights' own errors, most of the rows' luck cancels.
-        best = new[1] @ torch.tensor([0.52, 0.29, 0.13], dtype=torch.float64) - new[2]
-        luck = (best.square().mean().sqrt() - noise.square().mean().sqrt()).item()
-        gaps.append(error_of(head, None, *new[1:]) - head.report()["RMSE"][-1] - luck)
-        stated.append(float(head.report().notes[0].split("about ")[1].rstrip(".")))
-    assert np.mean(stated) == pytest.approx(np.mean(gaps), rel=0.3)
+@pytest.mark.parametrize("rows, models", [(60, 3), (200, 100)])
+def test_the_reports_lead_over_the_mean_is_what_new_rows_show(rows, models):
+    errors, stated, found = np.linspace(0.5, 1.5, models), [], []
+    for seed in range(12):
+        head = SHMRegressionHead().fit(None, *peers(rows, seed, errors)[1:])
+        _, new, truth = peers(2000, 99, errors)
+        *_, mean, stack = head.report()["RMSE"]
+        stated.append(stack / mean)
+        found.append(error_of(head, None, new, truth) / rmse(new.mean(1), truth))
+    assert np.mean(stated) == pytest.approx(np.mean(found), abs=0.025)
+
+
+def test_mae_and_bias_are_scikit_learns():
+    x, predictions, targets = peers(300)
+    predictions[:, 0] += 0.4
+    head = SHMRegressionHead(loss="absolute")
+    held_out = head.fit_held_out(x, predictions, targets)
+    table = pd.DataFrame(head.report()).set_index("name")
+    median = predictions.quantile(0.5, 1)
+    for name, values in [("y0", predictions[:, 0]), ("median", median), ("stack", held_out)]:
+        assert table.loc[name, "MAE"] == pytest.approx(mean_absolute_error(targets, values))
+        assert table.loc[name, "bias"] == pytest.approx((values - targets).mean().item())
 
 
 def test_shares_and_candidates_follow_what_helps():

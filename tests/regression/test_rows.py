@@ -62,8 +62,9 @@ def test_time_ordered_folds_gate_every_horizon():
 
 def test_without_a_held_out_row_it_is_the_plain_stack():
     x, predictions, targets = experts(100)
-    head = SHMRegressionHead().fit(x, predictions, targets, splits=[(np.arange(100), [])])
-    plain = SHMRegressionHead(gate_strength=0).fit(x, predictions, targets)
+    splits = [(np.arange(100), [])]
+    head = SHMRegressionHead().fit(x, predictions, targets, splits=splits)
+    plain = SHMRegressionHead(gate_strength=0).fit(x, predictions, targets, splits=splits)
     close(head(x, predictions), plain(x, predictions))
     assert head.report()["RMSE"][-1] is None
 

@@ -65,15 +65,15 @@ class ClassFormula:
         return self._logits(*self.inputs(x, scores))
 
     def terms(self, x: Tensor | None, scores: Tensor) -> Terms:
-        """A task weighs each model's log transform."""
+        """A task weighs each model's log transform. The fit started from logits of 0."""
         features, opinions = self.inputs(x, scores)
         logits = self._logits(features, opinions)
         of_x = directions(self.gates, features, logits.shape[-1], self.metadata.conventions)
         logs = opinions.transforms[..., 1].expand(*logits.shape, -1)
-        return Terms(logits, logs, of_x.to(logits.dtype))
+        return Terms(logits, logs, of_x.to(logits.dtype), logits)
 
     def weights(
-        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None
+        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None, kept: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The weights (..., N, K, Z) of 2p - 1, and that itself."""
         features, opinions = self.inputs(x, scores)
@@ -98,6 +98,7 @@ class ClassFormula:
         if self.ungated is not None and (faded := _faded(features)) is not None:
             weights = weights + faded.to(dtype)[..., None] * (weights_of(self.ungated) - weights)
         if slopes is not None:
+            weights = weights * kept
             weights = weights + slopes.to(dtype)[..., None, :] * log_ratio
         return self.reader.hand_back(weights, scores), signed
 

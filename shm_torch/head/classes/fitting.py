@@ -187,10 +187,17 @@ def _blend(inputs: ClassInputs, learners: list[Learner], among: Tensor | None) -
         planes.w0[0] += shifts.weights[-1]
         return planes, blend.held_out + shifts.held_out
 
-    plain = None
+    def first(used: list[Learner]) -> Blend:
+        """The prior keeps it safe, unless time may have moved on from what the rows teach."""
+        if inputs.folds.time is None:
+            return cross_fit(objective, *_design(inputs, used))
+        return fit_blend(objective, *_design(inputs, used))
+
     if any("W" in each.coefficients for each in ungated) and len(ungated) < len(learners):
-        plain = fit_blend(objective, *_design(inputs, ungated))
-    blend = fit_blend(objective, *_design(inputs, learners), plain)
+        plain = first(ungated)
+        blend = fit_blend(objective, *_design(inputs, learners), plain)
+    else:
+        plain, blend = None, first(learners)
     planes, held_out = finished(learners, blend)
     without_gates = None if plain is None else finished(ungated, plain)[0]
     return Blended(planes, without_gates, blend.weights[-1].tolist(), held_out.mT)

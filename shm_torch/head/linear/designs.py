@@ -101,7 +101,7 @@ class PerClass(Design):
     def descent(self, model: LinearModel, curvature: Tensor) -> Descent:
         """One matrix serves all classes, where Newton's method would need one of (K D)^2."""
         count = self.inputs.shape[1]
-        typical = model.weight.mean((0, 1)) * model.loss.hessian_diagonal(curvature).mean(-2) / 2
+        typical = (model.weight * model.loss.hessian_diagonal(curvature)).mean((0, 1)) / 2
         hessian = (self.inputs.mT * typical) @ self.inputs + model.penalty[:count].diag()
         inverse = torch.linalg.inv(hessian.double()).to(hessian.dtype)
         return lambda gradient, _: -(gradient.unflatten(-1, (-1, count)) @ inverse).flatten(-2)

@@ -38,8 +38,11 @@ class Loss:
     def hessian_diagonal(self, curvature: Tensor) -> Tensor:
         return curvature
 
-    def working_curvature(self, values: Tensor, targets: Tensor) -> Tensor:
-        """That of a quadratic which can stand in for the loss over a long step."""
+    def working_curvature(
+        self, values: Tensor, targets: Tensor, size: Tensor | float = 1.0
+    ) -> Tensor:
+        """That of a quadratic which can stand in for the loss over a long step, such as the one
+        from a confident mistake to the target."""
         return self.derivatives(values, targets)[1]
 
 
@@ -53,6 +56,12 @@ class Logistic(Loss):
         p = values.sigmoid()
         return p - targets, p * (1 - p)
 
+    def working_curvature(
+        self, values: Tensor, targets: Tensor, size: Tensor | float = 1.0
+    ) -> Tensor:
+        halfway = (values.sigmoid() + targets) / 2
+        return halfway * (1 - halfway)
+
 
 class Softmax(Loss):
     """For classes that exclude each other."""
@@ -63,6 +72,11 @@ class Softmax(Loss):
     def derivatives(self, values: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         p = values.softmax(-2)
         return p - targets, p
+
+    def working_curvature(
+        self, values: Tensor, targets: Tensor, size: Tensor | float = 1.0
+    ) -> Tensor:
+        return (values.softmax(-2) + targets) / 2
 
     def hessian_times(self, curvature: Tensor, move: Tensor) -> Tensor:
         weighed = curvature * move
@@ -84,8 +98,10 @@ class NumberLoss(Loss):
         median = weighted_quantile(errors.abs(), weight, 0.5) / 0.6745
         return median.maximum(weighted_mean(errors.abs(), weight) / 10)  # most errors may be 0
 
-    def working_curvature(self, values: Tensor, targets: Tensor) -> Tensor:
-        return (1 + (values - targets).square()).rsqrt()
+    def working_curvature(
+        self, values: Tensor, targets: Tensor, size: Tensor | float = 1.0
+    ) -> Tensor:
+        return (size**2 + (values - targets).square()).rsqrt()
 
 
 class Squared(NumberLoss):
@@ -98,7 +114,9 @@ class Squared(NumberLoss):
         errors = values - targets
         return errors, torch.ones_like(errors)
 
-    def working_curvature(self, values: Tensor, targets: Tensor) -> Tensor:
+    def working_curvature(
+        self, values: Tensor, targets: Tensor, size: Tensor | float = 1.0
+    ) -> Tensor:
         return torch.ones_like(values - targets)
 
     def best_constant(self, errors: Tensor, weight: Tensor) -> Tensor:

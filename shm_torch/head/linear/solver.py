@@ -19,6 +19,7 @@ from ...tracing import readable
 from .losses import Loss
 
 MAX_STEPS, BLIND_STEPS = 600, 60  # the second where values cannot be read, as under vmap
+RESTARTS = (7, 23, 63, 150, 300)  # the steps after which the preconditioner is made anew
 
 Descent = Callable[[Tensor, Tensor], Tensor]  # from a gradient and coefficients to a direction
 
@@ -96,7 +97,7 @@ def minimise(
     radius = torch.full_like(size, loss.first_radius)
     mass = design.total(weight)
     checked = readable(gradient)
-    for _ in range((most_steps or MAX_STEPS) if checked else BLIND_STEPS):
+    for step in range((most_steps or MAX_STEPS) if checked else BLIND_STEPS):
         if checked and not (size > tolerance**2).any():
             return Minimum(u, values, True)
         move, stiffness = design.apply(direction), model.penalty_times(direction)
@@ -125,9 +126,13 @@ def minimise(
         earlier, earlier_size = gradient, size
         slope, curvature = loss.derivatives(values, targets)
         gradient = design.adjoint(weight * slope) + model.penalty_times(u - model.prior)
+        restarts = not design.exact and step in RESTARTS
+        descent = design.descent(model, curvature) if restarts else descent
         steepest = descent(gradient, u)
         size = -_dot(steepest, gradient)
-        if not design.exact:  # Polak and Ribiere's rule
+        if restarts:
+            direction = steepest
+        elif not design.exact:  # Polak and Ribiere's rule
             momentum = _ratio(size + _dot(steepest, earlier), earlier_size).clamp_min(0)
             direction = torch.addcmul(steepest, momentum, direction)
         elif (size > (earlier_size / 100).clamp_min(tolerance**2)).any():  # the Hessian is stale
@@ -136,7 +141,7 @@ def minimise(
             size = -_dot(direction, gradient)
         else:
             direction = steepest
-    return Minimum(u, values, not checked)
+    return Minimum(u, values, not (checked and (size > tolerance).any()))  # near enough to use
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

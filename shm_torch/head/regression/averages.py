@@ -14,8 +14,6 @@ from ..linear.losses import NumberLoss
 from ..metadata import Conventions
 from ..statistics import weighted_quantile
 
-MEDIAN, TRIMMED, WEIGHTED = range(3)
-
 
 def trimmed_weights(outputs: Tensor, mass: Tensor, trim: float) -> Tensor:
     """Weights for outputs (..., Z) that average the middle of `mass`, without `trim` at each end."""

@@ -71,7 +71,7 @@ class NumberSearch:
         planes.w0[0] += level.weights[-1]
         learnt = corrections.deviations, corrections.gates
         formula = NumberFormula(
-            metadata, rows.reader, plain.stack, *learnt, planes, error, plain.record
+            metadata, rows.reader, plain.start, plain.stack, *learnt, planes, error, plain.record
         )
 
         def scores(correction: Tensor) -> dict[str, float]:

@@ -157,6 +157,7 @@ class NumberPlanes:
 class NumberFormula:
     metadata: Metadata
     reader: PredictionReader
+    start: PlainStack | None  # the prior of the plain stack; format 3 has none
     plain: PlainStack
     deviations: Deviations
     gates: Gates
@@ -169,6 +170,7 @@ class NumberFormula:
         return cls(
             metadata,
             PredictionReader.restore(state, metadata),
+            restore(PlainStack, state, "start_"),
             restore(PlainStack, state, "plain_"),
             restore(Deviations, state, "terms_"),
             Gates.restore(state),
@@ -179,6 +181,7 @@ class NumberFormula:
 
     def tensors(self) -> dict[str, Tensor]:
         tensors = self.reader.tensors() | self.gates.tensors() | {"error": self.error}
+        tensors |= flatten(self.start, "start_")
         tensors |= flatten(self.plain, "plain_") | flatten(self.deviations, "terms_")
         return tensors | flatten(self.planes, "") | flatten(self.record, "record_")
 
@@ -197,13 +200,16 @@ class NumberFormula:
         if conventions.fade_task_weights:
             scaled = scaled * inputs.fade[..., None]
         of_x = directions(self.gates, inputs.features, values.shape[-1], conventions)
-        return Terms(values, scaled, of_x, self.error * inputs.outputs.unit)
+        start = self.reader.units.undo((self.start or self.plain)(inputs.outputs, conventions))
+        return Terms(values, scaled, of_x, values - start, self.error * inputs.outputs.unit)
 
     def weights(
-        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None
+        self, x: Tensor | None, scores: Tensor, slopes: Tensor | None, kept: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The weights (..., N, K, Z) of the predictions, and those."""
-        return self.weights_for(self.inputs(x, scores), slopes), self.reader.answers(scores)[0]
+        return self.weights_for(self.inputs(x, scores), slopes, kept), self.reader.answers(scores)[
+            0
+        ]
 
     def mean(self, scores: Tensor) -> Tensor:
         outputs = self.reader(scores)
@@ -220,7 +226,10 @@ class NumberFormula:
         parts = self.reader(scores), units.of_targets(targets), self.error / units.scale, weight
         record = self.record.followed_by(track_record(*parts, self.metadata), decay)
         relative = record.relative_losses(self.metadata.number_loss)
-        return flatten(record, "record_") | {"plain_relative_losses": relative}
+        return flatten(record, "record_") | {
+            "plain_relative_losses": relative,
+            "start_relative_losses": relative,
+        }
 
     def inputs(self, x: Tensor | None, scores: Tensor) -> NumberInputs:
         outputs, conventions = self.reader(scores), self.metadata.conventions
@@ -228,17 +237,21 @@ class NumberFormula:
         plain, features = self.plain(outputs, conventions), self.gates(x, outputs.values[..., 0, :])
         return NumberInputs.of(outputs, plain, self.deviations, x, features, conventions)
 
-    def weights_for(self, inputs: NumberInputs, effects: Tensor | None = None) -> Tensor:
+    def weights_for(
+        self, inputs: NumberInputs, effects: Tensor | None = None, kept: Tensor | float = 1.0
+    ) -> Tensor:
         """(..., N, K, Z), with the slopes (..., N, Z + 1) of any random effects."""
         conventions, fade = self.metadata.conventions, inputs.fade[..., None]
-        slopes = self.planes.slopes(inputs) * fade
+        slopes = self.planes.slopes(inputs) * fade * kept
         if effects is not None:
             unit = (self.error / self.reader.units.scale)[..., None]
             own = effects[..., None, :] * self.deviations.gain * unit
             slopes = slopes + (own * fade if conventions.fade_task_weights else own)
         of_distances, of_plain = slopes[..., :-1], slopes[..., -1:]
-        kept = 1 + of_plain - of_distances.sum(-1, keepdim=True)
-        weights = of_distances + kept * self.plain.row_weights(inputs.outputs, conventions)
+        left = kept + of_plain - of_distances.sum(-1, keepdim=True)
+        weights = of_distances + left * self.plain.row_weights(inputs.outputs, conventions)
+        if isinstance(kept, Tensor) and self.start is not None:
+            weights = weights + (1 - kept) * self.start.row_weights(inputs.outputs, conventions)
         imputation, gaps = self.reader.imputation, inputs.outputs.gaps
         return (
             weights if imputation is None or gaps is None else imputation.hand_back(weights, gaps)

@@ -29,11 +29,7 @@ def measure(rows: NumberRows, held_out: HeldOut, weight: Tensor) -> Measures:
         answered = torch.nn.functional.pad(~outputs.gaps, (0, len(others)), value=True).movedim(
             2, 0
         )
-    share = (
-        answered
-        / answered.sum(2, keepdim=True).clamp_min(1)
-        * (answered.shape[2] / errors.shape[2])
-    )
+    share = answered / answered.expand_as(errors).sum(2, keepdim=True).clamp_min(1).double()
 
     def of_rows(values: Tensor) -> Tensor:
         return (values * share).sum(2)
@@ -50,7 +46,7 @@ def measure(rows: NumberRows, held_out: HeldOut, weight: Tensor) -> Measures:
         }
     else:
         inside = (errors[..., -1:] >= 0) & ((errors[..., :1] <= 0) | (errors.shape[2] == 1))
-        figures = {title: mean(losses), "coverage": mean(inside)}
+        figures = {title: mean(losses), "coverage": mean(inside.expand_as(errors))}
     if isinstance(rows.loss, Huber):
         unit = rows.loss.typical_size(errors[-1].mT, weight).mT + 1e-300
         losses = rows.loss.value(errors / unit, torch.zeros_like(unit)) * unit.square()

@@ -51,7 +51,7 @@ def without_absurd_rows(data: Data, metadata: Metadata) -> tuple[Data, list[str]
     found = absurd.nonzero()[:, 0].tolist()
     more = f", and {len(found) - NAMED_ROWS} more" if len(found) > NAMED_ROWS else ""
     warning = (
-        f"The fit left out {len(found)} row{'s' * (len(found) > 1)} with an absurd value, far "
+        f"The head left out {len(found)} row{'s' * (len(found) > 1)} with an absurd value, far "
         f"beyond all others: row {', row '.join(map(describe, found[:NAMED_ROWS]))}{more}. Look for "
         "a totals row or a code for 'missing', and correct or drop it."
     )

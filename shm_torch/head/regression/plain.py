@@ -1,5 +1,5 @@
 """Fit the plain stack on every fold: weights >= 0 for the models and their robust averages, and an
-intercept. With little evidence it stays the mean, or under a robust loss the trimmed mean."""
+intercept. With little evidence it stays the mean, or under a robust loss a robust average."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,10 +10,15 @@ from torch import Tensor
 from ..linear.designs import Dense
 from ..rows.folds import Folds
 from ..search.blend import Objective, Prior, choose_half_life, fit_blend
-from .averages import TRIMMED, WEIGHTED, TrackRecord, average_weights
+from ..statistics import effective_count
+from .averages import TrackRecord, average_weights
 from .formula import PlainStack, track_record
-from .level import fit_level
+from .level import SURE_BIAS, fit_level
 from .rows import NumberRows
+
+# The prior's weights of the median, the trimmed mean and the weighted mean. Skill often does not
+# last, so a point hedges among all three. Forecast hubs' quantiles are too often wild for a mean.
+UNDER_SQUARES, UNDER_ROBUST, FOR_QUANTILES = (0, 0, 1), (0.3, 0.2, 0.5), (0, 1, 0)
 
 # Prior precisions.
 WEIGHT_PRECISION = 10.0  # of a model's weight
@@ -22,6 +27,7 @@ INTERCEPT_PRECISION = 30.0  # in units of the errors, unless a model's bias show
 
 
 class PlainFit(NamedTuple):
+    start: PlainStack  # its prior
     stack: PlainStack
     record: TrackRecord | None
     folds: Folds  # with the half-life that it chose
@@ -63,19 +69,27 @@ def fit_plain(rows: NumberRows, folds: Folds, averaged: bool) -> PlainFit:
         of_candidates, of_basis = fitted[-1].tensor_split([len(prior)])
         weights.append(of_candidates.expand(len(start), -1))
         intercepts.append(noise[own].mT * (of_basis.view(-1, len(basis)) @ basis))
-        intercepts[-1][-1] += start[:, 0]
         unit = outputs.unit[:, own].mT
         values.append(unit * (start + noise[own] * design.apply(fitted)))
 
-    of_models, of_averages = torch.cat(weights)[None].tensor_split([models], 2)
     each_fit, both = torch.cat(values, 1).mT, torch.cat(intercepts, 1)
     level = fit_level(rows, folds.pick(each_fit.mT).mT, folds).weights
     both[-1] += level[-1]
-    constant, *scaled = both[:, None]
-    stack = PlainStack(of_models, constant, *scaled)
-    if relative is not None:
-        stack = replace(stack, averages=of_averages, relative_losses=relative[-1])
-    return PlainFit(stack, record, folds, each_fit + outputs.unit * level[:, None])
+
+    def stack(weights: Tensor, intercepts: Tensor) -> PlainStack:
+        of_models, of_averages = weights[None].tensor_split([models], 2)
+        found = PlainStack(of_models, *intercepts[:, None])
+        if relative is None:
+            return found
+        return replace(found, averages=of_averages, relative_losses=relative[-1])
+
+    starts = torch.zeros_like(both)
+    starts[-1] = torch.cat([each.start[:, 0] for each in posed])
+    stacks = (
+        stack(prior.expand(both.shape[1], -1), starts),
+        stack(torch.cat(weights), both + starts),
+    )
+    return PlainFit(*stacks, record, folds, each_fit + outputs.unit * level[:, None])
 
 
 def _prior_weights(rows: NumberRows, averaged: bool) -> Tensor:
@@ -83,9 +97,9 @@ def _prior_weights(rows: NumberRows, averaged: bool) -> Tensor:
     answers = torch.ones_like(values[0, 0]) if gaps is None else (~gaps).any(1).any(0).double()
     if not averaged:
         return answers / answers.sum()
-    weights = values.new_zeros(len(answers) + 3)
-    weights[len(answers) + (WEIGHTED if rows.loss.degree == 2 else TRIMMED)] = 1
-    return weights
+    of_points = UNDER_SQUARES if rows.loss.degree == 2 else UNDER_ROBUST
+    of_averages = FOR_QUANTILES if rows.metadata.quantiles else of_points
+    return torch.cat([0 * answers, values.new_tensor(of_averages)])
 
 
 class _Posed(NamedTuple):
@@ -127,7 +141,9 @@ class _Posed(NamedTuple):
         columns = torch.cat([columns / noise, *intercepts])
 
         weighs = torch.arange(len(columns), device=columns.device) < len(prior)
-        variance = 1 / INTERCEPT_PRECISION + ((biases - start) / noise).square().max()
+        by_chance = SURE_BIAS**2 / effective_count(rows.weight)[0]
+        bias = (((biases - start) / noise).square().max() - by_chance).relu()
+        variance = 1 / INTERCEPT_PRECISION + bias
         precision = (1 / variance).where(~weighs, WEIGHT_PRECISION).diag()
         precision = precision + SUM_PRECISION * weighs.outer(weighs)
         mean = torch.nn.functional.pad(prior, (0, len(columns) - len(prior)))

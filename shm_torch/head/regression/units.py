@@ -15,7 +15,9 @@ from ..state import State, flatten, restore
 from ..statistics import weighted_mean, weighted_quantile
 from .averages import median_and_spread
 
-WIDE = 0.75  # rows get their own units if the logs of those have at least this deviation
+# Rows get their own units if that gains so much log-likelihood for each. Squares need four times
+# as much, since a few large errors show them a gain that new rows do not repeat.
+LEAST_GAIN = 0.15
 LEAST_ROWS = 30  # to learn them from
 
 
@@ -138,8 +140,8 @@ class PredictionReader:
         )
         if self.metadata.quantiles is None:
             return level, spread
-        middle = level.mean(-1, keepdim=True)
-        return middle, (spread + (level - middle).abs()).mean(-1, keepdim=True)
+        width = (level[..., -1:] - level[..., :1]) / 3
+        return level.mean(-1, keepdim=True), spread.mean(-1, keepdim=True) + width
 
     def _learn_row_scale(
         self, scores: Tensor, targets: Tensor, weight: Tensor, seed: int
@@ -160,7 +162,14 @@ class PredictionReader:
         scale.coefficients = scale.coefficients[0]
         logs = scale(level, spread).log().mT
         typical = weighted_mean(logs, even)
-        wide = weighted_mean((logs - typical).square(), even) >= WIDE**2
+        units, degree = (logs - typical).exp(), self.metadata.number_loss.degree
+
+        def log_size(values: Tensor) -> Tensor:
+            return weighted_mean(values.abs() ** degree, even).log() / degree
+
+        # Rare large errors among near-zero ones promise a large gain too, but do not deliver it.
+        gain, promised = log_size(errors.mT) - log_size(errors.mT / units), log_size(units)
+        wide = gain > (promised / 2).clamp_min(LEAST_GAIN * degree**2)
         if self.metadata.quantiles is not None:
             wide = torch.ones_like(wide)
         scale.coefficients[0, :, :1] -= typical

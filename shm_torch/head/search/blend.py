@@ -11,9 +11,8 @@ from ..linear.designs import Dense
 from ..linear.losses import Loss
 from ..linear.solver import Design, LinearModel, minimise
 from ..rows.folds import Folds
-from .gain import GainTest
+from .gain import STEPS, GainTest, history_factor
 
-STEPS = (0.0, 0.25, 0.5, 0.75, 1.0)  # from the reference towards the fitted weights
 FINE, ROUGH = 1e-6, 0.1  # the solver's tolerance for the final weights, and for a fold's
 MOST_STEPS = 100
 
@@ -33,17 +32,26 @@ class Objective:
         """The weighted loss (..., N) of each row, for values (..., T, N) beyond the offset."""
         return (self.loss.value(self.offset + values, self.targets) * self.weight).sum(-2)
 
-    def held_out_loss(self, values: Tensor) -> float:
-        return float(self.losses(values) @ self.folds.tested.double())
-
-    def gain_test(self) -> GainTest:
-        share = self.weight.mean(0) * self.folds.tested
-        return GainTest(share, self.folds.cluster, self.design_effect)
-
     def best(self, values: list[Tensor]) -> int:
         """Which of the held-out values surely gain most on the first."""
-        share = self.weight.mean(0).clamp_min(1e-300)
-        return self.gain_test().best([self.losses(each) / share for each in values])
+        return self._gain_test().best([self._unweighted(each) for each in values])
+
+    def step(self, start: Tensor, end: Tensor) -> float:
+        """How far to go from some held-out values towards others. What held in the past must
+        prove that it lasts."""
+        losses = torch.stack([self._unweighted(start.lerp(end, step)) for step in STEPS])
+        time = self.folds.time
+        step = self._gain_test().step(losses, hopeful=time is None)
+        if time is None:
+            return step
+        return step * float(history_factor(time.new_tensor(len(time[self.folds.tested].unique()))))
+
+    def _gain_test(self) -> GainTest:
+        weight = self.weight.mean(0) * self.folds.tested
+        return GainTest(weight, self.folds.cluster, self.design_effect)
+
+    def _unweighted(self, values: Tensor) -> Tensor:
+        return self.losses(values) / self.weight.mean(0).clamp_min(1e-300)
 
     def on_tested_rows(self) -> "Objective":
         """For columns that are themselves held-out values, which the other rows lack."""
@@ -88,22 +96,22 @@ def cross_fit(
 
 
 def fit_blend(
-    objective: Objective, design: Dense, prior: Prior, reference: Blend | None = None
+    objective: Objective,
+    design: Dense,
+    prior: Prior,
+    reference: Blend | None = None,
 ) -> Blend:
-    """Fit the weights, and go towards them from the reference, or else from the prior's mean, by
-    the step that surely gains most. The reference may lack the last columns."""
+    """Fit the weights, and go towards them from the reference, or else from the prior's mean, as
+    far as the held-out rows bear out. The reference may lack the last columns."""
     if reference is None:
         each = prior.mean.expand(len(objective.folds.with_final), -1)
         reference = Blend(each, design.apply(prior.mean))
     known = reference.weights.shape[1]
     start = torch.cat([reference.weights[-1], prior.mean[known:]])
     fitted = cross_fit(objective, design, prior, start)
-    tries = [reference.held_out.lerp(fitted.held_out, step) for step in STEPS]
-    # Without a fold nothing can be tested. Under time that means that there is no history yet.
-    untestable = not objective.folds.tested.any() and objective.folds.time is None
-    best = -1 if untestable else objective.best(tries)
+    step = objective.step(reference.held_out, fitted.held_out)
     padded = torch.nn.functional.pad(reference.weights, (0, len(start) - known))
-    return Blend(padded.lerp(fitted.weights, STEPS[best]), tries[best])
+    return Blend(padded.lerp(fitted.weights, step), reference.held_out.lerp(fitted.held_out, step))
 
 
 def choose_half_life(objective: Objective, design: Dense, prior: Prior) -> Folds:

@@ -5,11 +5,12 @@ a few gate features, so a specialist counts for what it adds where it is good. A
 each place anew, as the best single model need not be among the best few.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..gates.features import Features, Gates
 from ..linear.designs import Dense
@@ -17,10 +18,13 @@ from ..linear.losses import NumberLoss
 from ..linear.solver import LinearModel, minimise
 from ..rows.sampling import learning_rows
 from .blend import MOST_STEPS, Objective
+from .gain import GainTest
 
 MOST_ENTRIES = 2**16  # rows times outputs; more rows are sampled
 MOST_COLUMNS = 60  # the chosen models times the gate features
-MEAN_PRECISION, GATE_PRECISION = 3.0, 100.0  # of a model's weight, and of its slope in a feature
+# Prior precisions of a model's weight, and of its slope in a gate feature. The firm ones favour
+# models that are good on their own, which is all that few rows can show. The folds choose.
+FIRM, LOOSE = (1e3, 1e4), (3.0, 100.0)
 TOLERANCE = 0.5
 
 
@@ -46,39 +50,54 @@ def gate_basis(gates: Gates, features: Features) -> Tensor:
 def select(library: Library, count: int, seed: int) -> Selection:
     objective, folds = library.objective, library.objective.folds
     some = learning_rows(objective.weight[0], seed, MOST_ENTRIES // len(objective.targets))
-    stepwise = _Stepwise(library, some, count)
-    chosen, losses = [], objective.weight.new_zeros(count)
-    tests = torch.cat([folds.test, torch.zeros_like(folds.tested)[None]])[:, some]
-    for train, test in zip(folds.with_final[:, some], tests, strict=True):
-        models: list[int] = []
-        fit = stepwise.fit(models, train)
-        for size in range(count):
-            models = [*models, stepwise.best_addition(models, fit, train)]
-            fit = stepwise.fit(models, train)
-            losses[size] += (stepwise.losses(fit) * test).sum()
-        for _ in range(count - 1):  # the last was chosen beside all the others
-            models = models[1:]
-            models.append(stepwise.best_addition(models, stepwise.fit(models, train), train))
-        chosen.append(sorted(models))
-    return Selection(chosen, (losses / losses[0]).nan_to_num(1).tolist())
+    trains, tests = folds.with_final[:, some], folds.test[:, some].double()
+    firm, loose = (_Stepwise(library, some, count, prior) for prior in (FIRM, LOOSE))
+
+    def held_out_losses(chosen: list[list[int]], size: int) -> Tensor:
+        losses = torch.zeros_like(trains[0])
+        for models, train, test in zip(chosen, trains, tests, strict=False):
+            losses += test * loose.losses(loose.fit(models[:size], train))
+        return losses
+
+    tries = [[each.choose(count, train) for train in trains] for each in (firm, loose)]
+    cluster = None if folds.cluster is None else folds.cluster[some]
+    test = GainTest(tests.sum(0), cluster, objective.design_effect)
+    chosen = tries[test.best([held_out_losses(each, count) for each in tries])]
+    ranked = [
+        loose.choose(count, train, among) for train, among in zip(trains[:-1], chosen, strict=False)
+    ]
+    curve = torch.stack([held_out_losses(ranked, size + 1).sum() for size in range(count)])
+    return Selection(list(map(sorted, chosen)), (curve / curve[0]).nan_to_num(1).tolist())
 
 
 class _Stepwise:
     """For numbers the weights add up to 1: the first model is the offset, and the others enter as
     their distances from it."""
 
-    def __init__(self, library: Library, some: Tensor | slice, count: int) -> None:
+    def __init__(
+        self, library: Library, some: Tensor | slice, count: int, prior: tuple[float, float]
+    ) -> None:
         objective = library.objective
         self.loss, self.numbers = objective.loss, isinstance(objective.loss, NumberLoss)
         self.targets, self.offset = objective.targets[:, some], objective.offset[:, some]
         self.weight = objective.weight[:, some]
         self.columns = library.columns[..., some].expand(-1, len(self.targets), -1).contiguous()
         self.basis = library.basis
-        self.precision = self.weight.new_full((len(self.basis),), MEAN_PRECISION)
+        self.precision = self.weight.new_full((len(self.basis),), prior[0])
         if self.basis.shape[1] == 1 and self.basis.shape[2] > 1:
             self.basis = self.basis[: max(1, MOST_COLUMNS // count), :, some]
             self.precision = self.precision[: len(self.basis)]
-            self.precision[1:] = GATE_PRECISION
+            self.precision[1:] = prior[1]
+
+    def choose(self, count: int, train: Tensor, among: list[int] | None = None) -> list[int]:
+        """So many models, or those given, in the order in which they enter."""
+        models: list[int] = []
+        for _ in range(count if among else 2 * count - 1):
+            models = models[len(models) == count :]
+            gains = self._gains(models, train)
+            gains[models] = -torch.inf
+            models.append(among[int(gains[among].argmax())] if among else int(gains.argmax()))
+        return models
 
     def losses(self, values: Tensor) -> Tensor:
         return (self.loss.value(values, self.targets) * self.weight).sum(-2)
@@ -89,12 +108,18 @@ class _Stepwise:
         columns, precision = self._design(models)
         weight = (self.weight * train)[None]
         model = LinearModel(Dense(columns), self.loss, self.targets, weight, offset, precision)
+        prior = self._usual_weight(len(models)).repeat(
+            len(models[1:]) if self.numbers else len(models)
+        )
+        model = replace(model, prior=pad(prior, (1, 0)))
         return minimise(model, None, TOLERANCE, MOST_STEPS).values.reshape(offset.shape)
 
-    def best_addition(self, models: list[int], values: Tensor, train: Tensor) -> int:
+    def _gains(self, models: list[int], train: Tensor) -> Tensor:
+        """What each model (Z,) would add to these."""
         weight = self.weight * train
         if self.numbers and not models:
-            return int((self.losses(self.offset + self.columns) @ train).argmin())
+            return -self.losses(self.offset + self.columns) @ train
+        values = self.fit(models, train)
         slope, _ = self.loss.derivatives(values, self.targets)
         curvature = self.loss.working_curvature(values, self.targets)
         offered, (held, precision) = self.columns - self._first(models), self._design(models)
@@ -102,6 +127,7 @@ class _Stepwise:
         bent_held = self.loss.hessian_times(curvature, held) * weight
 
         score = self._products(offered * (slope * weight), self.basis)
+        score = score - self.precision * self._usual_weight(len(models) + 1)
         own = self._products(bent * offered, (self.basis[:, None] * self.basis).flatten(0, 1))
         cross = torch.stack([self._products(bent * each, held) for each in self.basis], 1)
         hessian = bent_held.flatten(1) @ held.flatten(1).mT + precision.diag()
@@ -109,9 +135,13 @@ class _Stepwise:
             own.unflatten(1, (len(self.basis), -1)) - cross @ torch.linalg.inv(hessian) @ cross.mT
         )
         left = left + (self.precision + 1e-9 * own.amax(1, keepdim=True)).diag_embed()
-        gains = (score * torch.linalg.solve(left, score)).sum(1)
-        gains[models] = -torch.inf
-        return int(gains.argmax())
+        return (score * torch.linalg.solve(left, score)).sum(1)
+
+    def _usual_weight(self, count: int) -> Tensor:
+        """The prior mean (G,) for one of so many models. For numbers it is their plain mean."""
+        return pad(torch.ones_like(self.precision[:1]), (0, len(self.basis) - 1)) * (
+            self.numbers / max(1, count)
+        )
 
     def _first(self, models: list[int]) -> Tensor | float:
         return self.columns[models[0]] if self.numbers and models else 0.0

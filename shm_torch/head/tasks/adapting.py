@@ -100,7 +100,7 @@ def adapt_each(query: Query, support: Data) -> Tensor:
         return part.reshape(tasks, *part.shape[len(shape) :])
 
     weight = flat(support.weight).to(targets.dtype)
-    batch = TaskBatch.of(Terms(*map(flat, terms[:3])), flat(targets), weight[..., None], weight > 0)
+    batch = TaskBatch.of(terms.map(flat), flat(targets), weight[..., None], weight > 0)
     return _solve(batch, query.metadata.loss, flat(prior_sd)).reshape(prior_sd.shape)
 
 

@@ -6,6 +6,7 @@ Their coefficients are one vector: the S slopes, and then direction by direction
 first direction is 1, so its offsets are the intercepts. A vector may end after those.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -21,11 +22,14 @@ class Terms(NamedTuple):
     shared: Tensor  # (..., N, K): the shared planes' values
     outputs: Tensor  # (..., N, K, S): of the base models, of the order of 1
     directions: Tensor  # (..., N, F)
+    departure: Tensor  # (..., N, K): of the shared planes, from where their fit started
     unit: Tensor | None = None  # (..., N, K): the size of the errors, for numbers; None for logits
 
     def at(self, index: Any) -> "Terms":
-        unit = None if self.unit is None else self.unit[index]
-        return Terms(self.shared[index], self.outputs[index], self.directions[index], unit)
+        return self.map(lambda part: part[index])
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Terms":
+        return Terms(*(change(part) for part in self if part is not None))
 
     def effect(self, coefficients: Tensor) -> Tensor:
         """(..., N, K), from coefficients (..., N, D)."""
@@ -44,7 +48,9 @@ class Terms(NamedTuple):
         if self.unit is None:
             return self, labels.to(self.shared.dtype)
         errors = (labels - self.shared) / self.unit
-        return Terms(torch.zeros_like(errors), self.outputs, self.directions), errors
+        return Terms(
+            torch.zeros_like(errors), self.outputs, self.directions, self.departure / self.unit
+        ), errors
 
 
 def directions(gates: Gates, features: Features, classes: int, conventions: Conventions) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linear.losses import Loss
+from ..linear.losses import Loss, NumberLoss
 from ..linear.solver import minimise
 from ..rows.folds import Folds
 from ..rows.sampling import uniform
@@ -17,7 +17,8 @@ from .solver import solve
 from .terms import PriorSD, Terms
 
 NONE = PriorSD(0.0, 0.0, 0.0)
-LEAST, STEP, RUNGS = 0.15, 2.5, 16  # the deviations that are tried, for as long as they help
+LEAST, STEP = 0.15, 2.5  # the deviations that are tried, for as long as they help
+RUNGS, RUNGS_FOR_NUMBERS = 6, 16  # only the levels of numbers can lie any distance apart
 FINENESS = 4  # between two of them, one is chosen in so many steps
 ENTRIES, LEAST_ROWS = 2**17, 1000  # rows times classes that are enough to tune three numbers
 TOLERANCE, MOST_STEPS = 0.2, 15  # a rough minimum ranks the priors as well as an exact one
@@ -82,7 +83,7 @@ class _Judge:
 
     def __init__(self, rows: TaskRows, chosen: Tensor, folds: Folds, loss: Loss) -> None:
         self.loss, folds = loss, folds.take(chosen)
-        self.terms = Terms(*(part[chosen].float() for part in rows.terms[:3]))
+        self.terms = rows.terms.map(lambda part: part[chosen].float())
         present, task = rows.task[chosen].unique(return_inverse=True)
         chunks, weight = Chunks.of(task, len(present)), rows.weight[chosen]
         trained = (folds.train * weight).mT.float()
@@ -117,7 +118,7 @@ def _widen(judge: _Judge, start: _Trial, part: str) -> _Trial:
         return judge(start.prior._replace(**{part: LEAST * STEP**rung}))
 
     trials = [start]
-    for rung in range(RUNGS):
+    for rung in range(RUNGS_FOR_NUMBERS if isinstance(judge.loss, NumberLoss) else RUNGS):
         trials = [*trials[-2:], at(rung)]
         if trials[-1].total >= trials[-2].total:
             break

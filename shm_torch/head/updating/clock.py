@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arguments import expand
 from ..rows.arrangement import Data
 
-SECONDS_A_DAY = 86_400
+LEAST_STEPS = 64  # a fit with fewer distinct times counts as spanning so many
 
 
 def as_times(time: Any, weight: Tensor) -> tuple[Tensor, str]:
@@ -75,5 +75,6 @@ class Clock:
         rows, weight = present.sum().double()[None], data.weight[present].mean()[None]
         if data.time is None:
             return cls(rows, rows, rows, weight)
-        first, last = data.time[present].aminmax()
-        return cls(last[None], (last - first)[None], rows, weight)
+        times = data.time[present].unique()
+        span = (times[-1:] - times[0]) * max(1, LEAST_STEPS / max(1, len(times) - 1))
+        return cls(times[-1:], span, rows, weight)

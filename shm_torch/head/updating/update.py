@@ -16,15 +16,14 @@ from ..regression.measures import reported_loss
 from ..rows.arrangement import Data
 from ..state import State, flatten, restore
 from ..tasks.terms import PriorSD, Terms, padded, row_information, usual_prior
-from .clock import Clock
+from .clock import LEAST_STEPS, Clock
 from .drift import Drift, Run
 
 # A long update is learnt in runs of at least this share of the fit's span, so that the blend can
 # judge the learners on its later rows.
 RUN, MOST_RUNS = 1 / 16, 8
 PERIODS = 4  # of a run, whose rows share their luck
-SKILL_HALF_LIFE = 4.0  # in spans
-FIRST_SPAN = 8.0  # steps to the first later time, if the fit had only one
+SKILL_HALF_LIFE = 1.0  # in spans
 
 
 def update(
@@ -34,7 +33,8 @@ def update(
     state, metadata = query.state, query.metadata
     clock: Clock = restore(Clock, state, "clock_")
     weight, terms = data.weight / clock.weight, query.terms()
-    changed = _judged(query, terms, data.labels, weight)
+    times = len(weight if data.time is None else data.time.unique())
+    changed = _judged(query, terms, data.labels, weight, times)
 
     if "imputation_answers" in state:  # a model that only now begins to answer joins in
         answers = (~metadata.problem.gaps(query.scores)).any(0, keepdim=True).any(1, keepdim=True)
@@ -53,7 +53,7 @@ def update(
         )
         time = clock.now + 1 + order
     now = clock.now.maximum(time.max())
-    span = clock.span.where(clock.span > 0, FIRST_SPAN * (now - clock.now))
+    span = clock.span.where(clock.span > 0, LEAST_STEPS * (now - clock.now))
     since = (time - clock.now) / span.where(span > 0, torch.inf)
     passed = max(0.0, float(since.max()))
     changed |= _drift(query, terms, data, weight, since, clock)
@@ -74,12 +74,14 @@ def with_updates(report: Report, state: State, metadata: Metadata) -> Report:
         if name == "mean squared error":
             name, stack, mean = "RMSE", stack**0.5, mean**0.5
     return report.with_column(f"{name} in updates", {MEAN: mean, STACK: stack}).with_notes(
-        f"Updates have brought {rows:,.0f} rows, each predicted before it was learnt. On them the "
+        f"Rows that updates have brought, each predicted before it was learnt: {rows:,.0f}. On them the "
         f"stack's {name} is {stack:.4g}, and the mean's {mean:.4g}."
     )
 
 
-def _judged(query: Query, terms: Terms, labels: Tensor, weight: Tensor) -> dict[str, Tensor]:
+def _judged(
+    query: Query, terms: Terms, labels: Tensor, weight: Tensor, times: int
+) -> dict[str, Tensor]:
     """The report's tally and the window of conformal scores, with these rows in them."""
     metadata, state = query.metadata, query.state
     values = query.finished(terms.shared, query.scores).double()
@@ -93,7 +95,7 @@ def _judged(query: Query, terms: Terms, labels: Tensor, weight: Tensor) -> dict[
         every = HeldOut(values, targets, targets.long(), torch.ones_like(values))
         scores = conformal.class_scores(every, weight, metadata)
     tally = torch.cat([weight.new_tensor([len(weight)]), weight.sum()[None], losses @ weight])
-    window = restore(conformal.ScoreWindow, state, "window_").followed_by(*scores)
+    window = restore(conformal.ScoreWindow, state, "window_").followed_by(*scores, times)
     return {"tally": tally + state.get("tally", 0)} | flatten(window, "window_")
 
 
@@ -114,13 +116,14 @@ def _drift(
     drift = restore(Drift, state, "drift_") or Drift.start(
         terms, clock.rows * information, seen * information
     )
-    earlier, of_tasks = drift.effects(prior)
-    if "drift" in state:
-        terms = terms._replace(shared=terms.shared - terms.effect(earlier + of_tasks[task]))
+    earlier = drift.effects(metadata.loss, prior)
+    moved = (
+        terms.effect(earlier.shared + earlier.of_tasks[task]) + earlier.departure * terms.departure
+    )
     if terms.unit is not None:
         weight = weight.mean() * weight_in_own_units(weight, terms.unit, metadata.loss)
-    terms, targets = Terms(*(part.double() for part in terms if part is not None)).posed(
-        data.labels
+    terms, targets = (
+        terms._replace(shared=terms.shared - moved).map(Tensor.double).posed(data.labels)
     )
 
     start, reached = max(0.0, float(since.min())), 0.0
@@ -132,14 +135,23 @@ def _drift(
         moment = since[rows].unique(return_inverse=True)[1]
         cluster = moment if metadata.clock == "rows" else moment * PERIODS // (moment.max() + 1)
         batch = Run(
-            terms.at(rows), targets[rows], weight[rows], task[rows], end - since[rows], cluster
+            terms.at(rows),
+            targets[rows],
+            weight[rows],
+            task[rows],
+            end - since[rows],
+            cluster,
+            int(moment.max()) + 1,
         )
         drift, reached = drift.learn(batch, metadata.loss, prior, end - reached), end
 
-    shared, later = drift.effects(prior)
-    changed = flatten(drift, "drift_") | {"drift": shared}
+    later = drift.effects(metadata.loss, prior)
+    changed = {"drift": later.shared[None], "drift_departure": later.departure} | flatten(
+        drift, "drift_"
+    )
     if "task_coefficients" in state:
         table = state["task_coefficients"]
-        moved = later - of_tasks if "drift" in state else later
-        changed["task_coefficients"] = table + padded(moved, table.shape[1])
+        changed["task_coefficients"] = table + padded(
+            later.of_tasks - earlier.of_tasks, table.shape[1]
+        )
     return changed
