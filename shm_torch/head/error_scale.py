@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .linear.designs import Dense
+from .linear.designs import SharedWeights
 from .linear.losses import LogScale, Loss
 from .linear.solver import LinearModel, minimise
 from .statistics import effective_count, weighted_mean, weighted_quantile
@@ -93,7 +93,7 @@ def _fit(features: Tensor, errors: Tensor, weight: Tensor) -> Tensor:
         place <= 3 * len(FLOORS), EXPONENT_PRECISION
     )
     model = LinearModel(
-        Dense((features - centre)[:, None] / 2, exponents),
+        SharedWeights((features - centre)[:, None] / 2, exponents),
         LogScale(),
         (roots / typical).clamp_min(1e-4)[None],  # or exact zeros would get a scale of 0
         (INFORMATION * weight / weight[-1].mean())[:, None],

@@ -51,18 +51,25 @@ def test_multilabel_figures_are_means_over_the_labels():
     close(report["accuracy"][1], ((scores[:, 1] > 0) == labels).double().mean())
 
 
-def test_the_stated_optimism_is_what_new_rows_show():
+def test_the_stacks_log_loss_is_what_new_rows_show():
     _, new, answers = classes(20_000, 3, 0.8, seed=99)
-    stated, seen = [], []
+    gaps = []
     for seed in range(30):
         _, scores, labels = classes(120, 3, 0.8, seed=seed)
         head = SHMHead().fit(None, scores, labels)
-        report = head.report()
-        stated.append(float(report.notes[0].split()[-1].rstrip(".")))
         # Both beside the true posterior, which takes out the luck of the draw.
-        on_own = report["log loss"][-1] - log_loss(scores.sum(1), labels)
-        seen.append(log_loss(head(None, new), answers) - log_loss(new.sum(1), answers) - on_own)
-    assert 0.5 < np.mean(stated) / np.mean(seen) < 2
+        on_own = head.report()["log loss"][-1] - log_loss(scores.sum(1), labels)
+        gaps.append(log_loss(head(None, new), answers) - log_loss(new.sum(1), answers) - on_own)
+    assert abs(np.mean(gaps)) < 0.012
+
+
+def test_roc_auc_is_scikit_learns():
+    x, scores, labels = classes(300, 2)
+    scores, weight, head = scores.round(), x[:, 0].abs(), SHMHead()
+    held_out = head.fit_held_out(x, scores, labels, weight)
+    for row, each in [(0, scores[:, 0]), (-1, held_out)]:
+        expected = metrics.roc_auc_score(labels, each.diff()[:, 0], sample_weight=weight)
+        close(head.report()["ROC AUC"][row], expected)
 
 
 def test_shares_do_not_favour_timid_logits_and_gates_are_named():

@@ -25,7 +25,7 @@ def test_the_solver_finds_scikit_learns_minimum(classes):
     directions = np.column_stack([np.ones(255), rng.normal(size=(255, 3))])
     labels = rng.integers(classes, size=255) if classes else 1e-3 * rng.normal(size=255)
     zeros = torch.zeros(255, width, 1, dtype=torch.float64)
-    terms = Terms(zeros[..., 0], zeros, torch.tensor(directions))
+    terms = Terms(zeros[..., 0], zeros, torch.tensor(directions), zeros[..., 0])
     terms, targets = terms.posed(torch.tensor(labels if classes == 4 else labels[:, None]))
     weight = rng.uniform(0.5, 2, 255)
     batch = Chunks.of(torch.tensor(task), 3).batch(terms, targets, torch.tensor(weight[:, None]))

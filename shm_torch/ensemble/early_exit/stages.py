@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ...head import SHMHead, translator_of
-from ...head.linear.designs import Dense
+from ...head.linear.designs import SharedWeights
 from ...head.linear.losses import Softmax
 from ...head.linear.solver import LinearModel, minimise
 from ...head.tasks import tasks_keyword
@@ -95,7 +95,7 @@ class Stages:
         target = full.double().softmax(1).mT
         prior = torch.eye(len(columns), dtype=target.dtype, device=target.device)[0]
         rows = target, torch.ones_like(target[None, :1]), torch.zeros_like(target)
-        model = LinearModel(Dense(columns), Softmax(), *rows, torch.ones_like(prior), prior)
+        model = LinearModel(SharedWeights(columns), Softmax(), *rows, torch.ones_like(prior), prior)
         return replace(estimate, shares=minimise(model, None, TOLERANCE).coefficients[0].tolist())
 
     def logs(self, scores: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..assessment import Measures, gated_by, shares_of
 from ..job import Advance, HeldOut, Job, Outcome
-from ..linear.designs import Dense, Intercepts
+from ..linear.designs import SharedWeights, Intercepts
 from ..rows.arrangement import Data
 from ..rows.dependence import design_effect
 from ..rows.folds import Folds
@@ -203,7 +203,7 @@ def _blend(inputs: ClassInputs, learners: list[Learner], among: Tensor | None) -
     return Blended(planes, without_gates, blend.weights[-1].tolist(), held_out.mT)
 
 
-def _design(inputs: ClassInputs, learners: Sequence[Learner]) -> tuple[Dense, Prior]:
+def _design(inputs: ClassInputs, learners: Sequence[Learner]) -> tuple[SharedWeights, Prior]:
     """Where the rows say nothing, the blend is the mean of the opinion pools and the mean of the
     QPs, in equal parts. With little evidence, averaging beats choosing."""
     kinds = Counter(each.prior for each in learners if each.prior)

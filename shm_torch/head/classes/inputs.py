@@ -99,7 +99,13 @@ class ClassInputs:
             offset, weight = torch.zeros_like(counts), counts
         weight = (weight * rows.effective_weight).contiguous()
         parts = targets, offset.contiguous(), weight, self.folds, self.design_effect
-        return Objective(rows.loss, *parts)
+        return Objective(rows.loss, *parts, self._rarer_rows())
+
+    def _rarer_rows(self) -> Tensor:
+        """Those outside the commonest class. Weights may raise a class, but add no rows to it."""
+        rows, weight = self.rows, self.rows.effective_weight.mean()
+        total, each = weight * len(rows.weight), weight * rows.total(rows.targets * rows.expansion)
+        return total - each.max() if rows.exclusive else each.minimum(total - each).relu().sum()
 
     def zero(self, learners: list[Learner]) -> Coefficients:
         """Coefficients that give 0, with room for those of the learners."""

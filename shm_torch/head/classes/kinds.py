@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import torch
+
 from ..metadata import Metadata
 from ..rows.arrangement import Data
 from ..rows.sampling import learning_rows
@@ -26,10 +28,10 @@ def with_raw_kinds(data: Data, metadata: Metadata, doubtful: Sequence[bool], see
     )
     if truth is None:
         return metadata
-    logs = ScoreReader.learn(scores, None, metadata).logs(scores)
-    p = probabilities(logs, problem.exclusive_logs).mT
-    if p.shape[2] < scores.shape[2]:  # two classes, of which this is the second
-        p = p * p.new_tensor([-1, 1]) + p.new_tensor([1, 0])
-    raw = find_raw(scores, p, truth, problem.softmax).tolist()
+    logs = ScoreReader.learn(scores, None, metadata).logs(scores).mT
+    if logs.shape[2] < scores.shape[2]:  # two classes, of which this is the second
+        logs = torch.cat([-logs, logs], 2)
+    p = probabilities(logs, problem.exclusive_logs)
+    raw = find_raw(scores, logs, p, truth, problem.softmax).tolist()
     kinds = [RAW if doubtful[z] and raw[z] else kind for z, kind in enumerate(metadata.kinds)]
     return metadata._replace(kinds=kinds)

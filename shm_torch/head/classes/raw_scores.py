@@ -51,9 +51,9 @@ class Recalibration:
         return (linear_spline(logits, starts, gains, lengths) + self.knots[..., 0]).to(logits.dtype)
 
 
-def find_raw(scores: Tensor, p: Tensor, truth: Tensor, softmax: bool) -> Tensor:
+def find_raw(scores: Tensor, logs: Tensor, p: Tensor, truth: Tensor, softmax: bool) -> Tensor:
     """Which models (Z,) surely run backwards, or lose much of what they know if they are read as
-    the probabilities p (N, Z, K): because those saturate, or hardly vary."""
+    the probabilities p (N, Z, K) with their logs: because both saturate, or p hardly varies."""
     answered = ~scores.isnan()
     count = answered.sum((0, 2)).clamp_min(1)
 
@@ -61,9 +61,9 @@ def find_raw(scores: Tensor, p: Tensor, truth: Tensor, softmax: bool) -> Tensor:
         return values.where(answered, 0).sum((0, 2)) / count
 
     right, values = truth[:, None].double(), _comparable(scores, softmax)
-    flat = values.where(answered, torch.inf).transpose(0, 1).flatten(1).contiguous()
-    ordered = flat.sort().values
-    ranks = torch.searchsorted(ordered, flat) + torch.searchsorted(ordered, flat, right=True)
+    by_model = values.where(answered, torch.inf).transpose(0, 1).flatten(1).contiguous()
+    ordered = by_model.sort().values
+    ranks = torch.searchsorted(ordered, by_model) + torch.searchsorted(ordered, by_model, right=True)
     ranks = (ranks / count[:, None] - 1).unflatten(1, (len(values), -1)).transpose(0, 1)
     variance = mean(right) * (1 - mean(right))
     correlation = mean(ranks * right) / (mean(ranks.square()) * variance).sqrt().clamp_min(1e-12)
@@ -75,10 +75,14 @@ def find_raw(scores: Tensor, p: Tensor, truth: Tensor, softmax: bool) -> Tensor:
         lowest_right = (lowest_right & truth[:, None]) / lowest_right.sum(2, keepdim=True)
         classes = scores.shape[2]
         backwards &= classes * mean(lowest_right) > 1 / (classes - 1) + 2 * count.rsqrt()
-    p = p - mean(p)[:, None]
-    spread, explained = mean(p.square()), correlation.square() * variance
-    saturated = mean(p * right).square() < KEPT_CORRELATION * explained * spread
-    misread = saturated | (spread < KEPT_DEVIATION**2 * explained)
+    explained = correlation.square() * variance
+
+    def loses(reading: Tensor) -> Tensor:
+        centred = reading - mean(reading)[:, None]
+        return mean(centred * right).square() < KEPT_CORRELATION * explained * mean(centred.square())
+
+    flat = mean((p - mean(p)[:, None]).square()) < KEPT_DEVIATION**2 * explained
+    misread = flat | (loses(p) & loses(logs))
     return backwards | (sure & (correlation > 0) & misread)
 
 

@@ -13,7 +13,7 @@ ENTERING = 32  # of the coefficients that rest on their bound, so many may leave
 
 
 @dataclass(frozen=True)
-class Dense(Design):
+class SharedWeights(Design):
     """A weighted sum of M columns, whose weights all K outputs share."""
 
     columns: Tensor  # (M, K, rows)

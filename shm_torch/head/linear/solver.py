@@ -56,7 +56,7 @@ class LinearModel:
     targets: Tensor  # (K, rows), as is the offset
     weight: Tensor  # (problems..., 1 or K, rows)
     offset: Tensor
-    penalty: Tensor  # the prior's precision: a diagonal, or for `Dense` also a matrix
+    penalty: Tensor  # the prior's precision: a diagonal, or for `SharedWeights` also a matrix
     prior: Tensor | float = 0.0
 
     def penalty_times(self, coefficients: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..linear.designs import Intercepts
 from ..rows.folds import Folds
 from ..search.blend import Blend, Prior, cross_fit
+from ..search.gain import support_factor
 from ..statistics import effective_count, weighted_mean
 from .rows import NumberRows
 
@@ -31,7 +32,8 @@ def fit_level(rows: NumberRows, values: Tensor, folds: Folds, design_effect: flo
     beyond = (weight * slope).sum(1).square() - SURE_BIAS**2 * (weight * slope).square().sum(1)
     sure_bias = beyond.relu() / (weight * curvature).sum(1).clamp_min(1).square()
     varies = values.std(0, correction=0) / (weighted_mean(unit, rows.given_weight) * noise)[:, 0]
-    variance = (OF_PREDICTIONS * varies).clamp(1e-6, OF_ERRORS).square() + sure_bias
+    support = support_factor(effective_count(weight * slope.square())[:, 0] / design_effect)
+    variance = support * (OF_PREDICTIONS * varies).clamp_max(OF_ERRORS).square() + sure_bias + 1e-12
 
     index = torch.arange(len(errors), device=errors.device)[:, None].expand_as(errors)
     prior = Prior(torch.zeros_like(variance), 1 / variance)

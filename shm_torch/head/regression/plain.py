@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linear.designs import Dense
+from ..linear.designs import SharedWeights
 from ..rows.folds import Folds
 from ..search.blend import Objective, Prior, choose_half_life, fit_blend
 from ..statistics import effective_count
@@ -18,7 +18,7 @@ from .rows import NumberRows
 
 # The prior's weights of the median, the trimmed mean and the weighted mean. Skill often does not
 # last, so a point hedges among all three. Forecast hubs' quantiles are too often wild for a mean.
-UNDER_SQUARES, UNDER_ROBUST, FOR_QUANTILES = (0, 0, 1), (0.3, 0.2, 0.5), (0, 1, 0)
+UNDER_SQUARES, UNDER_ROBUST, FOR_QUANTILES = (0, 0, 1), (0.25, 0.15, 0.6), (0, 1, 0)
 
 # Prior precisions.
 WEIGHT_PRECISION = 10.0  # of a model's weight
@@ -107,7 +107,7 @@ class _Posed(NamedTuple):
     as it is, and if rows have their own units, once more in those."""
 
     objective: Objective
-    design: Dense
+    design: SharedWeights
     prior: Prior
     start: Tensor  # (T, 1): what a point prediction needs to become a quantile
     basis: Tensor  # (B, T): polynomials in the levels' normal scores
@@ -147,5 +147,8 @@ class _Posed(NamedTuple):
         precision = (1 / variance).where(~weighs, WEIGHT_PRECISION).diag()
         precision = precision + SUM_PRECISION * weighs.outer(weighs)
         mean = torch.nn.functional.pad(prior, (0, len(columns) - len(prior)))
-        objective = rows.objective((targets - start) / noise, folds)
-        return cls(objective, Dense(columns, weighs), Prior(mean, precision), start, basis)
+        # Around the prior, whose errors then show how heavy the tails are.
+        around = torch.tensordot(mean, columns, 1)
+        objective = rows.objective((targets - start) / noise - around, folds)
+        objective = replace(objective, offset=-around)
+        return cls(objective, SharedWeights(columns, weighs), Prior(mean, precision), start, basis)

@@ -11,7 +11,7 @@ from ..metadata import Metadata
 from ..rows.arrangement import Data
 from ..rows.folds import Folds
 from ..search.blend import Objective
-from ..statistics import sum_by, weighted_quantile
+from ..statistics import effective_count, sum_by, weighted_quantile
 from .units import Outputs, PredictionReader
 
 LEAST_NOISE = 1e-6  # in standard units; it keeps equal models apart where they are perfect
@@ -64,7 +64,10 @@ class NumberRows:
         row is one piece of evidence, however many quantiles it has."""
         weight = self.weight[None] / (len(errors) * design_effect)
         errors = errors.contiguous()
-        return Objective(self.loss, errors, torch.zeros_like(errors), weight, folds, design_effect)
+        zero = torch.zeros_like(errors)
+        left = errors - self.loss.best_constant(errors, self.weight)
+        rows = effective_count(self.weight * self.loss.value(zero, left).sum(0))[0] / design_effect
+        return Objective(self.loss, errors, zero, weight, folds, design_effect, rows)
 
 
 def _without_task_levels(data: Data, task: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from ..linear.designs import Dense
+from ..linear.designs import SharedWeights
 from .settings import Grid, Setting
 
 PROMISING = 0.97  # a gate gets a bolder try if it cuts the ungated loss to this share
@@ -37,10 +37,10 @@ class Learner:
         return self.held_out if self.baseline is None else self.held_out + self.baseline
 
 
-def stacked(learners: Sequence[Learner], columns: slice = slice(None)) -> Dense:
+def stacked(learners: Sequence[Learner], columns: slice = slice(None)) -> SharedWeights:
     """The design of a blend of their held-out values."""
     values = torch.stack([each.held_out[columns] for each in learners])
-    return Dense(values, torch.tensor([not each.signed for each in learners], device=values.device))
+    return SharedWeights(values, torch.tensor([not each.signed for each in learners], device=values.device))
 
 
 def weighted_sum(learners: Sequence[Learner], weights: Tensor, zero: Coefficients) -> Coefficients:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..gates.features import Features, Gates
-from ..linear.designs import Dense
+from ..linear.designs import SharedWeights
 from ..linear.losses import NumberLoss
 from ..linear.solver import LinearModel, minimise
 from ..rows.sampling import learning_rows
@@ -107,7 +107,7 @@ class _Stepwise:
         offset = self.offset + self._first(models)
         columns, precision = self._design(models)
         weight = (self.weight * train)[None]
-        model = LinearModel(Dense(columns), self.loss, self.targets, weight, offset, precision)
+        model = LinearModel(SharedWeights(columns), self.loss, self.targets, weight, offset, precision)
         prior = self._usual_weight(len(models)).repeat(
             len(models[1:]) if self.numbers else len(models)
         )
