@@ -24,13 +24,13 @@ from .lifted import solve_tall, solve_wide
 from .moments import Measure
 from .optimum import Optimum
 from .options import Options
-from .planning import Plan
+from .planning import SolvePlan
 from .sharing import flatten_tasks, unflatten_tasks
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
 
-def solve(tasks: Tasks, g: Tensor, measure: Measure, options: Options, plan: Plan) -> Optimum:
+def solve(tasks: Tasks, g: Tensor, measure: Measure, options: Options, plan: SolvePlan) -> Optimum:
     """The optimum in the coordinates of g (..., r, N)."""
     shape = tasks.status.shape
     flat = partial(flatten_tasks, tasks=shape)

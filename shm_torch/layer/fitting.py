@@ -16,7 +16,7 @@ from .inputs import Tasks, prepare, result_dtype
 from .moments import Measure
 from .optimum import Optimum
 from .options import Options
-from .planning import Plan, make_plan
+from .planning import SolvePlan, make_plan
 
 _Part = tuple[Gate, Optimum]
 
@@ -75,7 +75,7 @@ class _Job:
     """Works through a batch in parts that fit in memory. No gate is fitted twice."""
 
     options: Options
-    plan: Plan
+    plan: SolvePlan
     shards: Shards
 
     def fit(self, tasks: Tasks) -> _Part:

@@ -18,7 +18,7 @@ Form = Literal["lifted", "exact", "nystrom"]  # see `dual.py`
 
 
 @dataclass(frozen=True)
-class Plan:
+class SolvePlan:
     form: Form
     solver: str
     landmarks: int  # for "nystrom"
@@ -40,7 +40,7 @@ class _Size:
         return self.gate * (self.outputs + 1)
 
 
-def make_plan(options: Options, rows: int, inputs: int, outputs: int, shards: Shards) -> Plan:
+def make_plan(options: Options, rows: int, inputs: int, outputs: int, shards: Shards) -> SolvePlan:
     """`rows` is the most that any rank holds."""
     gate = options.gating.width(inputs, options.gate_rank, inputs if shards.size > 1 else rows)
     size = _Size(rows, inputs, outputs, 1 if options.ungated else gate, shards.size)
@@ -58,7 +58,7 @@ def make_plan(options: Options, rows: int, inputs: int, outputs: int, shards: Sh
             f"{options.max_memory / 2**30:,.2f} GiB. {_way_out(options, size, form, solver)}, or "
             "raise max_memory."
         )
-    return Plan(form, solver, landmarks, int(min(options.max_memory / needed, MOST_TASKS)))
+    return SolvePlan(form, solver, landmarks, int(min(options.max_memory / needed, MOST_TASKS)))
 
 
 def _choose_solver(options: Options, size: _Size) -> str:

@@ -84,7 +84,9 @@ def test_updates_follow_weights_and_bias(options, size):
     _, predictions, targets = peers(2200, 1, (1.0, 1.0, 0.2))
     for rows in torch.arange(200).split(size):
         head.update(None, predictions[rows], targets[rows] + 2)
-    assert rmse(head(None, predictions[200:]), targets[200:] + 2) < 0.7  # from 2.3; 0.53 is the least
+    assert (
+        rmse(head(None, predictions[200:]), targets[200:] + 2) < 0.7
+    )  # from 2.3; 0.53 is the least
     close(head.explain(None, predictions).margin, head(None, predictions))
     if not options:
         (slopes,) = torch.autograd.grad(head(None, predictions.requires_grad_()).sum(), predictions)

@@ -63,7 +63,9 @@ def find_raw(scores: Tensor, logs: Tensor, p: Tensor, truth: Tensor, softmax: bo
     right, values = truth[:, None].double(), _comparable(scores, softmax)
     by_model = values.where(answered, torch.inf).transpose(0, 1).flatten(1).contiguous()
     ordered = by_model.sort().values
-    ranks = torch.searchsorted(ordered, by_model) + torch.searchsorted(ordered, by_model, right=True)
+    ranks = torch.searchsorted(ordered, by_model) + torch.searchsorted(
+        ordered, by_model, right=True
+    )
     ranks = (ranks / count[:, None] - 1).unflatten(1, (len(values), -1)).transpose(0, 1)
     variance = mean(right) * (1 - mean(right))
     correlation = mean(ranks * right) / (mean(ranks.square()) * variance).sqrt().clamp_min(1e-12)
@@ -75,14 +77,18 @@ def find_raw(scores: Tensor, logs: Tensor, p: Tensor, truth: Tensor, softmax: bo
         lowest_right = (lowest_right & truth[:, None]) / lowest_right.sum(2, keepdim=True)
         classes = scores.shape[2]
         backwards &= classes * mean(lowest_right) > 1 / (classes - 1) + 2 * count.rsqrt()
+    # Probabilities that saturate, as those of naive Bayes do, are still best read as what they are.
+    unbounded = (scores.nan_to_num(0) - 0.5).abs().amax((0, 2)) > 0.5
     explained = correlation.square() * variance
 
     def loses(reading: Tensor) -> Tensor:
         centred = reading - mean(reading)[:, None]
-        return mean(centred * right).square() < KEPT_CORRELATION * explained * mean(centred.square())
+        return mean(centred * right).square() < KEPT_CORRELATION * explained * mean(
+            centred.square()
+        )
 
     flat = mean((p - mean(p)[:, None]).square()) < KEPT_DEVIATION**2 * explained
-    misread = flat | (loses(p) & loses(logs))
+    misread = flat | (unbounded & loses(p) & loses(logs))
     return backwards | (sure & (correlation > 0) & misread)
 
 

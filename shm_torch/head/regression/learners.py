@@ -24,7 +24,8 @@ MOST_DIRECTIONS = 16  # with more models, the gates weigh the main ways in which
 MOST_SPLINES = 384
 WEIGHTS_RIDGE = 4.0  # at C = 1 and strength 1
 SPLINES_RIDGE = 50.0  # a rise of the height of the errors is as unlikely as so many rows' errors
-PRECISION = 20.0  # of the prior, around 0, on a learner's weight in the blend
+# Of the prior, around 0, on a learner's weight in the blend. The more variants, the firmer.
+LONE_PRECISION, WEIGHTS_PRECISION, OFFSET_PRECISION = 5.0, 10.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Corrections:
             w0, W, silence = final.tensor_split([1, 1 + gain.shape[1]])
             coefficients = {"W": (W.mT * gain)[None], "w0": w0}
             coefficients |= {} if flags is None else {"silence": silence}
-            learners.append(Learner(coefficients, held_out, PRECISION / 4))
+            learners.append(Learner(coefficients, held_out, LONE_PRECISION))
         return learners
 
     def zero(self) -> Coefficients:
@@ -112,7 +113,9 @@ class Corrections:
                 W = self.zero()["W"]
                 lifted = final[1:].unflatten(0, (len(columns), -1))
                 W[columns] = torch.einsum("gdt,tzd->gtz", lifted, torch.stack(directions))
-                learners.append(Learner({"W": W, "w0": final[:1]}, held_out, PRECISION, 0, setting))
+                learners.append(
+                    Learner({"W": W, "w0": final[:1]}, held_out, WEIGHTS_PRECISION, 0, setting)
+                )
         return learners
 
     def _offsets(self, settings: Sequence[Setting]) -> list[Learner]:
@@ -140,7 +143,7 @@ class Corrections:
                     coefficients = {"w0": w0}
                     if version >= corrects:
                         coefficients["W"], values = without_level, values - level.mT
-                    learners.append(Learner(coefficients, values, PRECISION, 0, setting))
+                    learners.append(Learner(coefficients, values, OFFSET_PRECISION, 0, setting))
         return learners
 
     def _splines(self, setting: Setting) -> list[Learner]:
@@ -153,7 +156,7 @@ class Corrections:
         for values, fitted in zip(held_out.split(count), final.split(count, 1), strict=True):
             splines = self.zero()["splines"].index_copy_(0, chosen, fitted[1:])
             coefficients = {"w0": fitted[:1], "splines": splines}
-            learners.append(Learner(coefficients, values, PRECISION / 4, 0, setting))
+            learners.append(Learner(coefficients, values, LONE_PRECISION, 0, setting))
         return learners
 
     def _ridge(

@@ -40,7 +40,9 @@ class Learner:
 def stacked(learners: Sequence[Learner], columns: slice = slice(None)) -> SharedWeights:
     """The design of a blend of their held-out values."""
     values = torch.stack([each.held_out[columns] for each in learners])
-    return SharedWeights(values, torch.tensor([not each.signed for each in learners], device=values.device))
+    return SharedWeights(
+        values, torch.tensor([not each.signed for each in learners], device=values.device)
+    )
 
 
 def weighted_sum(learners: Sequence[Learner], weights: Tensor, zero: Coefficients) -> Coefficients:

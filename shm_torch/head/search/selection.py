@@ -107,7 +107,9 @@ class _Stepwise:
         offset = self.offset + self._first(models)
         columns, precision = self._design(models)
         weight = (self.weight * train)[None]
-        model = LinearModel(SharedWeights(columns), self.loss, self.targets, weight, offset, precision)
+        model = LinearModel(
+            SharedWeights(columns), self.loss, self.targets, weight, offset, precision
+        )
         prior = self._usual_weight(len(models)).repeat(
             len(models[1:]) if self.numbers else len(models)
         )
