@@ -75,7 +75,7 @@ class FittedModule(nn.Module):
         return self._whole_fit()[0]
 
     def _whole_fit(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        """`_fit_tensors` and the facts that go with them, even while another thread updates both."""
+        """`_fit_tensors` and the facts that go with them, even while a thread updates both."""
         constants = self.fitted
         parameters = {name: getattr(self, name).double() for name in self._PARAMETERS}
         return constants.read() | parameters, constants.facts

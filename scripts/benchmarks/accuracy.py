@@ -101,7 +101,7 @@ def ablations(ours: Callable[..., np.ndarray], classes: int) -> dict[str, np.nda
     no_gate, weights_only, offset_only = ABLATIONS
     found = {no_gate: ours(gate_strength=0)}
     # No option asks for all gates but one. The dict is named, as a worker would get a mere copy.
-    with mock.patch.dict("shm_torch.head.candidates.SETTINGS", offset=[]):
+    with mock.patch.dict("shm_torch.head.search.settings.SETTINGS", offset=[]):
         found[weights_only] = ours()
     # Beyond 30 classes the default search has no offset, so neither has its ablation.
     return found | {offset_only: ours(gate="offset") if classes <= 30 else found[no_gate]}

@@ -1,6 +1,7 @@
 """Compare combiners of regressors on shared predictions: the tables in docs/regression.md."""
 
 import argparse
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from itertools import product
@@ -19,6 +20,7 @@ from sklearn.linear_model import RidgeCV
 from shm_torch import SHMStackingRegressor
 
 OURS, STACKING, DOUBTS = "SHM", "`StackingRegressor`", "doubts"
+TOTAL = "SHM's total"
 SEEDS = {"all": 3, "100 rows": 3, "shifted": 2}
 NETWORK_SEEDS = 2
 ABLATIONS = {
@@ -92,17 +94,23 @@ PEERS: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]] = {
 
 
 def run(trial: Trial, ablate: bool) -> dict[str, Any]:
-    """Each combiner's RMSE over `StackingRegressor`'s, and the models that ours warned of."""
+    """Each combiner's RMSE over `StackingRegressor`'s, our total over its, and our warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         train, test = trial.rows()
         arrays = train.predictions.to_numpy(), train.targets, test.predictions.to_numpy()
         found = {OURS: ours(train, test)} | {name: peer(*arrays) for name, peer in PEERS.items()}
-        doubts = [str(each.message) for each in caught if "Base model" in str(each.message)]
+        doubts = [
+            str(each.message)
+            for each in caught
+            if re.search("Base model|absurd", str(each.message))
+        ]
         if ablate and trial.condition == "all":
             found |= {name: ours(train, test, **options) for name, options in ABLATIONS.items()}
+    # Totals near 0 have no ratio, so a difference counts against the predictions' sizes.
+    total = 1 + (found[OURS] - found[STACKING]).sum() / np.abs(found[STACKING]).sum()
     rmse = pd.Series({name: np.square(p - test.targets).mean() ** 0.5 for name, p in found.items()})
-    return trial._asdict() | dict(rmse / rmse[STACKING]) | {DOUBTS: doubts}
+    return trial._asdict() | dict(rmse / rmse[STACKING]) | {DOUBTS: doubts, TOTAL: total}
 
 
 def show_ratios(title: str, table: pd.DataFrame) -> None:
@@ -122,15 +130,20 @@ def report(results: pd.DataFrame) -> None:
     means = by_setting.mean()
     compared = means[[*PEERS, OURS]].drop(columns=STACKING)
     compared["SHM's worst table"] = by_setting[OURS].max()
+    compared["Lowest total"], compared["Highest total"] = (
+        by_setting[TOTAL].min(),
+        by_setting[TOTAL].max(),
+    )
     show_ratios("Pool, rows", compared)
 
     tables = by_table[OURS].xs("all", level="condition").unstack("pool").loc[list(TABLES)]
     show_ratios("SHM", tables[[*regression_data.POOLS, "networks"]])
+    show_ratios(TOTAL, by_table[TOTAL].xs("all", level="condition").unstack("pool"))
     if set(ABLATIONS) <= set(means):
         show_ratios("Pool", means.xs("all", level="condition")[[*ABLATIONS, OURS]])
 
     doubted = results[results[DOUBTS].map(bool)]
-    print(f"Fits that warned of a base model: {len(doubted)} of {len(results)}.")
+    print(f"Fits that warned: {len(doubted)} of {len(results)}.")
     for row in doubted.itertuples():
         print(row.pool, row.condition, row.table, row.seed, *row.doubts)
 

@@ -1,4 +1,4 @@
-"""The correction's loss: logistic, or the layer's dual, which is a hinge loss.
+"""The loss of a task's effects: logistic, or the layer's dual, which is a hinge loss.
 
 Both correct the same held-out logits with the same terms. Each gets the best of its settings on the
 test rows themselves, which favours the hinge loss, as it has more of them.
@@ -11,10 +11,10 @@ from tasks_data import TaskRows, print_table, split
 from torch import Tensor
 
 from shm_torch import SHMHead, pad_tasks, solvers
-from shm_torch.head.tasks.batch import Batch
-from shm_torch.head.tasks.losses import Loss, loss_for
+from shm_torch.head.linear.losses import Loss
+from shm_torch.head.tasks.batch import TaskBatch
 from shm_torch.head.tasks.solver import solve
-from shm_torch.head.tasks.terms import Spreads, Terms
+from shm_torch.head.tasks.terms import PriorSD, Terms
 from shm_torch.shards import Shards
 
 TASKS, RIVALS = 100, 5
@@ -53,9 +53,9 @@ def hinge(terms: Terms, targets: Tensor, real: Tensor, spread: Tensor, margin: f
 def best_loss(
     tries: list[Tensor], test: Terms, targets: Tensor, tasks: Tensor, loss: Loss
 ) -> float:
-    moves = [test.correction(coefficients[tasks]) for coefficients in tries]
+    moves = [test.effect(coefficients[tasks]) for coefficients in tries]
     return min(
-        float(loss.of((sharpness * test.shared + share * move).mT, targets.mT).mean())
+        float(loss.value((sharpness * test.shared + share * move).mT, targets.mT).mean())
         for move, share, sharpness in product(moves, SHARES, SHARPNESS)
     )
 
@@ -64,29 +64,29 @@ def compare(train: TaskRows, test: TaskRows) -> dict[str, float]:
     head = SHMHead()
     held_out = head.fit_held_out(train.x, train.proba, train.labels)
     head.fit(train.x, train.proba, train.labels, tasks=train.tasks)
-    form, loss = head._facts().form, loss_for(head._facts().form)
+    problem, loss = head._metadata().problem, head._metadata().loss
 
     def posed(rows: TaskRows) -> tuple[Terms, Tensor]:
-        labels = rows.labels[:, None] if form.mirrored else rows.labels
+        labels = rows.labels[:, None] if problem.mirrored else rows.labels
         return head._query(rows.x, rows.proba, None).terms().posed(labels)
 
     first, test = train.tasks < TASKS, test[test.tasks < TASKS]
     (terms, targets), (asked, answers) = posed(train[first]), posed(test)
-    held_out = held_out[first].diff() if form.mirrored else held_out[first]
+    held_out = held_out[first].diff() if problem.mirrored else held_out[first]
     shared = terms.shared.where(held_out.isnan(), held_out)
     sizes = train.tasks[first].bincount().tolist()
     parts = [part.split(sizes) for part in (shared, terms.outputs, terms.directions, targets)]
     *padded, targets, real = pad_tasks(*parts)
-    terms = Terms(*padded)
+    terms = Terms(*padded, padded[0])
 
-    spreads = Spreads(*head._fit_tensors()["task_spreads"].tolist())
+    spreads = PriorSD(*head._fit_tensors()["task_spreads"].tolist())
     spread = spreads.of_coefficients(terms, spreads.directions > 0)
-    batch = Batch.of(terms, targets, real[..., None].float(), real)
+    batch = TaskBatch.of(terms, targets, real[..., None].float(), real)
     tries = {
         "Logistic": [solve(batch, loss, width * spread)[:, 0] for width in WIDTHS],
         "Hinge": [hinge(terms, targets, real, w * spread, m) for w, m in product(WIDTHS, MARGINS)],
     }
-    base = float(loss.of(asked.shared.mT, answers.mT).mean())
+    base = float(loss.value(asked.shared.mT, answers.mT).mean())
     return {
         name: best_loss(found, asked, answers, test.tasks, loss) / base
         for name, found in tries.items()

@@ -78,7 +78,8 @@ def check_x(x: Tensor | None) -> None:
     if not all(abs(float(end)) < LARGEST for end in x.detach().aminmax()):
         index = (~(x.abs() < LARGEST)).nonzero()[0].tolist()
         raise ValueError(
-            f"x has a NaN, infinite or huge value at {index}. Impute or drop it, or fit with allow_missing=True."
+            f"x has a NaN, infinite or huge value at {index}. Impute or drop it, or fit with "
+            "allow_missing=True."
         )
 
 
@@ -165,3 +166,11 @@ def labels_for(labels: Tensor, leading: Sequence[int], problem: ProblemType) -> 
             "joins tasks of unequal length."
         )
     return labels.flatten(0, len(leading) - 1)
+
+
+def refuse_leading_dimensions(name: str, has_them: bool) -> None:
+    if has_them:
+        raise ValueError(
+            f"{name} does not go with leading dimensions. Pass all tasks' rows together, with "
+            "their ids in tasks=."
+        )

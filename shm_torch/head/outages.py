@@ -1,6 +1,6 @@
 """Prepare for models that go down. For each in turn, the fit's rows are run without it. Random
 effects then bring the results as near as they can to those with it, and intervals widen by what is
-still lost. Learning from the labels would be noisier, and would also learn what the fit declined."""
+still lost. Learning from the labels would be noisier, and would learn what the fit declined to."""
 
 from dataclasses import replace
 

@@ -122,7 +122,7 @@ def test_too_few_rows_or_a_bad_coverage_are_refused():
     x, predictions, targets = peers(30)
     head = SHMRegressionHead().fit(x, predictions, targets)
     assert head.predict_interval(x, predictions, coverage=0.9)[0].shape == (30,)
-    with pytest.raises(ValueError, match="needs at least 39 held-out rows.*too few"):
+    with pytest.raises(ValueError, match=r"needs at least 39 held-out rows.*too few"):
         head.predict_interval(x, predictions, coverage=0.95)
     with pytest.raises(ValueError, match="between 0 and 1"):
         head.predict_interval(x, predictions, coverage=90)

@@ -24,7 +24,7 @@ def test_by_default_the_message_names_the_model_the_rows_and_the_option():
     x, predictions, targets = peers(50)
     predictions[[4, 9], 1] = torch.nan
     for head, labels in [(SHMHead(), targets > 0), (SHMRegressionHead(), targets)]:
-        with pytest.raises(ValueError, match="'b' has a NaN output in rows 4, 9.*allow_missing"):
+        with pytest.raises(ValueError, match=r"'b' has a NaN output in rows 4, 9.*allow_missing"):
             head.fit(x, predictions, labels, models="abc")
 
 

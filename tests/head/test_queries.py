@@ -69,7 +69,7 @@ def test_a_lone_absurd_prediction_is_warned_of_but_a_trend_is_not():
 
 
 def test_a_flat_row_is_called_one():
-    x, predictions, targets = peers(50)
+    _, predictions, targets = peers(50)
     with pytest.raises(ValueError, match="one row without its batch dimension"):
         SHMRegressionHead().fit(None, predictions, targets)(None, predictions[0])
 

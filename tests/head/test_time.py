@@ -14,6 +14,7 @@ from regressors import peers, rmse
 from safetensors.torch import load_file
 
 from shm_torch import SHMRegressionHead
+from shm_torch.head.rows.folds import forwards
 
 pytestmark = pytest.mark.filterwarnings("ignore:Base model")
 
@@ -29,7 +30,7 @@ def test_a_held_out_value_does_not_depend_on_later_outcomes():
 
 
 def test_dates_in_any_form_and_order_are_days():
-    (x, predictions, targets), day = peers(200), np.arange(200) ** 2 // 100
+    (_, predictions, targets), day = peers(200), np.arange(200) ** 2 // 100
     expected = SHMRegressionHead().fit(None, predictions, targets, time=day)(None, predictions)
     dates, order = pd.Timestamp("2020-03-01") + pd.to_timedelta(day, "D"), torch.randperm(200)
     for time in (
@@ -63,8 +64,6 @@ def test_with_little_history_it_stays_near_the_mean():
 
 @pytest.mark.parametrize("lasting", [True, False])
 def test_no_fold_splits_a_group(lasting):
-    from shm_torch.head.rows.folds import forwards
-
     time = torch.arange(300).double()
     groups = torch.arange(300) % 10 if lasting else torch.arange(300) // 7
     folds = forwards(time, groups, 4).usable()
@@ -230,5 +229,5 @@ def test_a_fit_of_an_earlier_format_says_what_it_lacks():
         lambda: head.update(x, predictions, targets),
         lambda: head.predict_interval(x, predictions),
     ):
-        with pytest.raises(ValueError, match="earlier release.*Fit again"):
+        with pytest.raises(ValueError, match=r"earlier release.*Fit again"):
             call()

@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from regressors import error_of, experts, peers, rmse, tensors
 from sklearn.datasets import make_friedman1
 from sklearn.ensemble import RandomForestRegressor

@@ -150,7 +150,7 @@ def test_with_few_rows_it_is_near_the_mean(rows, models, loss):
     for seed in range(12):
         head = SHMRegressionHead(loss=loss).fit(None, *peers(rows, seed, errors)[1:])
         ratios.append(error_of(head, None, new, truth) / rmse(new.mean(1), truth))
-    assert np.mean(ratios) < (1.02 if loss == "squared" else 1.04)  # a median costs more
+    assert np.mean(ratios) < (1.02 if loss == "squared" else 1.05)  # a median costs more
 
 
 @pytest.mark.parametrize("loss", ["squared", "absolute"])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..assessment import Measures, gated_by, shares_of
 from ..job import Advance, HeldOut, Job, Outcome
-from ..linear.designs import SharedWeights, Intercepts
+from ..linear.designs import Intercepts, SharedWeights
 from ..rows.arrangement import Data
 from ..rows.dependence import design_effect
 from ..rows.folds import Folds

@@ -59,7 +59,7 @@ def fit_stacking(inputs: ClassInputs) -> list[Learner]:
 
 def fit_odds(inputs: ClassInputs) -> list[Learner]:
     """A shift for each class, by how much more often it occurs than the models expect. Without it
-    the blend would take `fit_stacking`'s learner, whatever its shape, for the sake of its shifts."""
+    the blend would take `fit_stacking`'s learner, whatever its shape, for its shifts."""
     if not inputs.crossed:
         return []
     rows, folds = inputs.rows, inputs.folds

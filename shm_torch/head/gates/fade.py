@@ -35,7 +35,7 @@ class FitRange:
         return cls(low, high, gain.nan_to_num(0, 0), radius.expand(1, distances.shape[1]))
 
     def __call__(self, columns: Tensor, distances: Tensor) -> Tensor:
-        """The fade factor (..., N, 1). It falls beyond a column's range, and away from all landmarks."""
+        """The fade factor (..., N, 1). It falls beyond a column's range, and far from landmarks."""
         outside = beyond_range(columns, self.low, self.high, self.gain)
         nearness = (self.radii / distances.clamp_min(1e-12)).amax(-1, keepdim=True)
         astray = (2 - 2 * nearness).relu().square()

@@ -1,7 +1,7 @@
 """Coordinates for x in which distance means something.
 
-Each column is standardised, with heavy tails winsorised so that no outlier rules, and is stretched by
-how much it tells of the labels and of which model is right. Wide x is projected first.
+Each column is standardised, with heavy tails winsorised so that no outlier rules, and is stretched
+by how much it tells of the labels and of which model is right. Wide x is projected first.
 """
 
 from dataclasses import dataclass
@@ -94,7 +94,7 @@ class Geometry:
         return linear_spline(columns, self.knots, self.slopes, self.rises) + self.start
 
     def basis(self, x: Tensor) -> Tensor:
-        """The splines' basis (..., N, m * pieces): each ramp goes from 0 to 1 along one piece of one column."""
+        """The splines' basis (..., N, m * pieces): ramps from 0 to 1, each along one piece."""
         return _ramps(self.columns(x)[..., None], self.knots, self.slopes).flatten(-2)
 
     def steepest_basis(self, x: Tensor, most: int) -> tuple[Tensor, Tensor]:

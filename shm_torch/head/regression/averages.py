@@ -16,7 +16,7 @@ from ..statistics import weighted_quantile
 
 
 def trimmed_weights(outputs: Tensor, mass: Tensor, trim: float) -> Tensor:
-    """Weights for outputs (..., Z) that average the middle of `mass`, without `trim` at each end."""
+    """Weights for outputs (..., Z) that average `mass` without its share `trim` at each end."""
     order = outputs.detach().argsort(-1)
     mass = (mass / mass.sum(-1, keepdim=True)).expand_as(outputs).gather(-1, order)
     above = mass.cumsum(-1)
@@ -27,7 +27,7 @@ def trimmed_weights(outputs: Tensor, mass: Tensor, trim: float) -> Tensor:
 def median_and_spread(
     outputs: Tensor, counted: Tensor, conventions: Conventions
 ) -> tuple[Tensor, Tensor]:
-    """The median (..., N, K) of the outputs marked in `counted`, and their mean distance from it."""
+    """The median (..., N, K) of the `counted` outputs, and their mean distance from it."""
     median = (trimmed_weights(outputs, counted, conventions.trims[0]) * outputs).sum(-1)
     distances = (outputs - median[..., None]).abs() * counted
     return median, distances.sum(-1) / (counted.sum(-1) - 1).clamp_min(1)
@@ -75,7 +75,7 @@ class TrackRecord:
         )
 
     def relative_losses(self, loss: NumberLoss) -> Tensor:
-        """Each model's r, shrunk to the typical one's as far as chance explains their differences."""
+        """Each model's r, shrunk to the typical one's as far as chance explains the gap."""
         known = (self.reference > 0).double()
         reference = self.reference.clamp_min(1e-150)
         excess, noise = self.excess / reference, self.variance / reference.square()

@@ -167,7 +167,7 @@ class NumberSearch:
             yield Corrected(weighted_sum(learners, each, fit.zero()), torch.cat(held_out), results)
 
     def _results(self, parts: list[Corrected]) -> dict[Setting, SettingResult]:
-        """The setting of strength 0 is the plain stack, and has the weight that the others leave."""
+        """The setting of strength 0 is the plain stack, with the weight that the others leave."""
         results = {}
         for setting in self.settings:
             found = [

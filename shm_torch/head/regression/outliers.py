@@ -52,8 +52,8 @@ def without_absurd_rows(data: Data, metadata: Metadata) -> tuple[Data, list[str]
     more = f", and {len(found) - NAMED_ROWS} more" if len(found) > NAMED_ROWS else ""
     warning = (
         f"The head left out {len(found)} row{'s' * (len(found) > 1)} with an absurd value, far "
-        f"beyond all others: row {', row '.join(map(describe, found[:NAMED_ROWS]))}{more}. Look for "
-        "a totals row or a code for 'missing', and correct or drop it."
+        f"beyond all others: row {', row '.join(map(describe, found[:NAMED_ROWS]))}{more}. Look "
+        "for a totals row or a code for 'missing', and correct or drop it."
     )
     return replace(data, weight=data.weight.index_fill(0, rows[absurd], 0)), [warning]
 
@@ -105,8 +105,8 @@ def prediction_range(scores: Tensor) -> Tensor:
 
 
 def unlike_the_fit(scores: Tensor, seen: Tensor, metadata: Metadata) -> list[str]:
-    """A warning of a prediction (..., N, Z, K) far outside the range (..., 2, Z, K) that the fit saw
-    of its model, in a row whose other predictions are not."""
+    """A warning of a prediction (..., N, Z, K) far outside the range (..., 2, Z, K) that the fit
+    saw of its model, in a row whose other predictions are not."""
     low, high = seen[..., None, 0, :, :], seen[..., None, 1, :, :]
     beyond = (torch.maximum(low - scores, scores - high) / (high - low)).where(
         high > low, torch.nan
@@ -120,8 +120,8 @@ def unlike_the_fit(scores: Tensor, seen: Tensor, metadata: Metadata) -> list[str
     place = absurd.nonzero()[0].tolist()
     *_, row, model, _ = place
     return [
-        f"Base model {metadata.quoted[model]} predicts {float(scores[tuple(place)]):g} in row {row}, "
-        "far outside what the fit saw and what the other models say, so the result there is not to "
-        f"be trusted. Such rows: {int(absurd.flatten(-2).any(-1).sum())}. Check the model, or with "
-        "allow_missing=True pass NaN in its place."
+        f"Base model {metadata.quoted[model]} predicts {float(scores[tuple(place)]):g} in row "
+        f"{row}, far outside what the fit saw and what the other models say, so the result there "
+        f"is not to be trusted. Such rows: {int(absurd.flatten(-2).any(-1).sum())}. Check the "
+        "model, or with allow_missing=True pass NaN in its place."
     ]

@@ -51,7 +51,7 @@ class NumberRows:
         return ((self.targets - values) / self.outputs.unit).mT
 
     def noise(self, errors: Tensor) -> Tensor:
-        """The typical size (..., K, 1) of errors (..., K, N). Quantiles share that of their mean."""
+        """The typical size (..., K, 1) of errors (..., K, N). Quantiles share their mean's."""
         if self.metadata.quantiles is None:
             return self.loss.typical_size(errors, self.weight) + LEAST_NOISE
         middle = errors.mean(-2, keepdim=True)

@@ -121,6 +121,6 @@ def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
     pairs = zip(PARTS, tuned.prior, strict=True)
     parts = ", ".join(f"{part} by {deviation:.2g}" for part, deviation in pairs if deviation)
     return (
-        f"{start} Their effects take {tuned.gain:.1%} off the held-out {loss.name}, and the stack's "
-        f"figures include them. They may differ in {parts}."
+        f"{start} Their effects take {tuned.gain:.1%} off the held-out {loss.name}, and the "
+        f"stack's figures include them. They may differ in {parts}."
     )

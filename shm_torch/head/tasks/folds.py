@@ -1,4 +1,4 @@
-"""Folds that judge the tasks' effects. Each tests some of a task's rows, and trains on its others."""
+"""Folds that judge the tasks' effects. Each tests some of a task's rows on its others."""
 
 import torch
 from torch import Tensor

@@ -23,7 +23,7 @@ def known_ids(state: State, metadata: Metadata) -> KnownIds | None:
 
 
 def with_new_tasks(query: Query, tasks: Any, counted: Tensor) -> Query:
-    """The query for these tasks, on a fit in whose tables those of the `counted` rows have places."""
+    """The query for these tasks, with places in the tables for those of the `counted` rows."""
     state, metadata, like = dict(query.state), query.metadata, query.state["W"]
     known = known_ids(state, metadata)
     if known is None:

@@ -1,4 +1,5 @@
-"""Random effects, as of a task. They are linear in the head's own terms, so each sample still has one plane:
+"""Random effects, as of a task. They are linear in the head's own terms, so each sample still has
+one plane:
 
 value_k = shared_k + unit_k * (slopes' outputs_k + offsets_k' directions)
 
@@ -65,7 +66,7 @@ def directions(gates: Gates, features: Features, classes: int, conventions: Conv
 
 
 class PriorSD(NamedTuple):
-    """How far tasks may differ: for each part of their effects, the standard deviation of its prior."""
+    """How far tasks may differ: the prior standard deviation of each part of their effects."""
 
     intercepts: Any  # floats, or tensors (..., 1)
     weights: Any  # of all slopes together

@@ -8,21 +8,16 @@ from torch import Tensor
 
 from ...report import MEAN, STACK, Report
 from .. import conformal
-from ..error_scale import weight_in_own_units
 from ..job import HeldOut
 from ..metadata import Metadata
 from ..prediction import Formula, Query
 from ..regression.measures import reported_loss
 from ..rows.arrangement import Data
 from ..state import State, flatten, restore
-from ..tasks.terms import PriorSD, Terms, padded, row_information, usual_prior
+from ..tasks.terms import Terms
 from .clock import LEAST_STEPS, Clock
-from .drift import Drift, Run
+from .drift import follow_drift
 
-# A long update is learnt in runs of at least this share of the fit's span, so that the blend can
-# judge the learners on its later rows.
-RUN, MOST_RUNS = 1 / 16, 8
-PERIODS = 4  # of a run, whose rows share their luck
 SKILL_HALF_LIFE = 1.0  # in spans
 
 
@@ -46,17 +41,13 @@ def update(
 
     time = data.time
     if time is None or metadata.clock == "rows":
-        order = (
-            torch.arange(len(weight), device=weight.device)
-            if time is None
-            else time.argsort(stable=True).argsort()
-        )
-        time = clock.now + 1 + order
+        steps = torch.arange(1, len(weight) + 1, device=weight.device)
+        time = clock.now + (steps if time is None else steps[time.argsort(stable=True).argsort()])
     now = clock.now.maximum(time.max())
     span = clock.span.where(clock.span > 0, LEAST_STEPS * (now - clock.now))
     since = (time - clock.now) / span.where(span > 0, torch.inf)
     passed = max(0.0, float(since.max()))
-    changed |= _drift(query, terms, data, weight, since, clock)
+    changed |= follow_drift(query, terms, data.labels, weight, since)
     remembered = weight * 0.5 ** ((passed - since) / SKILL_HALF_LIFE)
     decay = 0.5 ** (passed / SKILL_HALF_LIFE)
     changed |= query.formula.with_outcomes(query.scores, data.labels, remembered, decay)
@@ -74,8 +65,8 @@ def with_updates(report: Report, state: State, metadata: Metadata) -> Report:
         if name == "mean squared error":
             name, stack, mean = "RMSE", stack**0.5, mean**0.5
     return report.with_column(f"{name} in updates", {MEAN: mean, STACK: stack}).with_notes(
-        f"Rows that updates have brought, each predicted before it was learnt: {rows:,.0f}. On them the "
-        f"stack's {name} is {stack:.4g}, and the mean's {mean:.4g}."
+        f"Rows that updates have brought, each predicted before it was learnt: {rows:,.0f}. On "
+        f"them the stack's {name} is {stack:.4g}, and the mean's {mean:.4g}."
     )
 
 
@@ -97,61 +88,3 @@ def _judged(
     tally = torch.cat([weight.new_tensor([len(weight)]), weight.sum()[None], losses @ weight])
     window = restore(conformal.ScoreWindow, state, "window_").followed_by(*scores, times)
     return {"tally": tally + state.get("tally", 0)} | flatten(window, "window_")
-
-
-def _drift(
-    query: Query, terms: Terms, data: Data, weight: Tensor, since: Tensor, clock: Clock
-) -> dict[str, Tensor]:
-    """`since` (N,) is in spans after the latest time before this update."""
-    state, metadata = query.state, query.metadata
-    none = torch.zeros_like(since, dtype=torch.int64)
-    task = none if query.effects is None else query.effects.place
-    seen = state.get("task_rows", weight.new_zeros(1))
-    task = task + (len(seen) - 1 if query.effects is None else 0)
-    usual = usual_prior(metadata)
-    tuned = state["task_spreads"].tolist() if "task_spreads" in state else usual
-    prior = PriorSD(*map(max, tuned, usual))
-
-    information = row_information(metadata)
-    drift = restore(Drift, state, "drift_") or Drift.start(
-        terms, clock.rows * information, seen * information
-    )
-    earlier = drift.effects(metadata.loss, prior)
-    moved = (
-        terms.effect(earlier.shared + earlier.of_tasks[task]) + earlier.departure * terms.departure
-    )
-    if terms.unit is not None:
-        weight = weight.mean() * weight_in_own_units(weight, terms.unit, metadata.loss)
-    terms, targets = (
-        terms._replace(shared=terms.shared - moved).map(Tensor.double).posed(data.labels)
-    )
-
-    start, reached = max(0.0, float(since.min())), 0.0
-    length = max(RUN, (float(since.max()) - start) / MOST_RUNS * (1 + 1e-9))
-    position = (since - start).relu() / length
-    for run in position.long().unique():
-        rows = (position.long() == run).nonzero()[:, 0]
-        end = max(reached, float(since[rows].max()))
-        moment = since[rows].unique(return_inverse=True)[1]
-        cluster = moment if metadata.clock == "rows" else moment * PERIODS // (moment.max() + 1)
-        batch = Run(
-            terms.at(rows),
-            targets[rows],
-            weight[rows],
-            task[rows],
-            end - since[rows],
-            cluster,
-            int(moment.max()) + 1,
-        )
-        drift, reached = drift.learn(batch, metadata.loss, prior, end - reached), end
-
-    later = drift.effects(metadata.loss, prior)
-    changed = {"drift": later.shared[None], "drift_departure": later.departure} | flatten(
-        drift, "drift_"
-    )
-    if "task_coefficients" in state:
-        table = state["task_coefficients"]
-        changed["task_coefficients"] = table + padded(
-            later.of_tasks - earlier.of_tasks, table.shape[1]
-        )
-    return changed
