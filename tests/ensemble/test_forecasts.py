@@ -57,7 +57,8 @@ def test_time_and_updates_reach_the_head(form):
     own.update(X[new], SCORES[new], Y[new], time=DAYS[new])
     assert restored.update(form(new), Y[new], batch_size=40) is restored
     close(restored(form(new)), own(X[new], SCORES[new]), 1e-6)
-    assert (restored(form(new)) - Y[new]).abs().mean() < (before - Y[new]).abs().mean()
+    lag, updated = ((each - Y[new])[-30:].mean() for each in (before, restored(form(new))))
+    assert abs(updated) < abs(lag) / 2  # it has caught up with the latest level
 
 
 def test_a_bad_update_changes_nothing():
