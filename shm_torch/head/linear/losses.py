@@ -150,9 +150,9 @@ class Pinball(NumberLoss):
     name: str = "pinball loss"
 
     def value(self, values: Tensor, targets: Tensor) -> Tensor:
-        errors = values - targets
-        rounded = (errors.square() + SMOOTHING**2).sqrt() - SMOOTHING
-        return rounded + (1 - 2 * self._levels(errors)) * errors
+        errors, tilt = values - targets, 1 - 2 * self._levels(values)
+        least = SMOOTHING * (1 - tilt.square()).sqrt()
+        return (errors.square() + SMOOTHING**2).sqrt() + tilt * errors - least
 
     def derivatives(self, values: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         errors = values - targets

@@ -76,8 +76,8 @@ class TrackRecord:
 
     def relative_losses(self, loss: NumberLoss) -> Tensor:
         """Each model's r, shrunk to the typical one's as far as chance explains the gap."""
-        known = (self.reference > 0).double()
-        reference = self.reference.clamp_min(1e-150)
+        reference = self.reference.maximum(1e-3 * self.variance.sqrt())  # the median may be exact
+        known, reference = (reference > 0).double(), reference.clamp_min(1e-150)
         excess, noise = self.excess / reference, self.variance / reference.square()
         typical = weighted_quantile(excess, known, 0.5)
         apart = weighted_quantile((excess - typical).square() - noise / 2, known, 0.75).relu()
