@@ -6,7 +6,8 @@
 from .arguments import Source
 from .base import Head
 from .classes.scale import KINDS, infer_kind
-from .module import ColumnHead, SHMHead, translator_of
+from .module import ColumnHead, SHMHead, review, translator_of
+from .queries import quietly
 from .regression.module import SHMRegressionHead
 from .rows.copies import find_copies
 from .tasks.adapting import Adapted
@@ -21,5 +22,7 @@ __all__ = [
     "Source",
     "find_copies",
     "infer_kind",
+    "quietly",
+    "review",
     "translator_of",
 ]

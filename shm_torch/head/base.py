@@ -197,7 +197,7 @@ class Head(Fitter):
             )
         place = known.find(tasks, scores.shape[:-2], scores.device)
         for message in known.unmatched(tasks, place):
-            warnings.warn(message, stacklevel=3)
+            queries.warn(message)
         return replace(query, effects=Effects.of(state["task_coefficients"], place))
 
     def _labelled(self, x: Any, scores: Any, labels: Any, weight: Any) -> tuple[Query, Data]:
@@ -230,7 +230,7 @@ class Head(Fitter):
         if scores.numel() and readable(scores):
             seen = scores if present is None else scores.where(present[..., None, None], torch.nan)
             for message in self._unlike_the_fit(seen.detach(), state, own):
-                warnings.warn(message, stacklevel=4)
+                queries.warn(message)
         return Query(self._formula(state, own), state, metadata, x, scores)
 
 

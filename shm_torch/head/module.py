@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .arguments import Source
-from .base import Head
+from .base import Head, known_ids
 from .classes import checks
 from .classes.combiner import ClassFormula
 from .classes.fitting import ClassSearch
@@ -139,6 +139,15 @@ class SHMHead(Head):
         state, metadata = self._stored()
         return Translator(self._formula(state, metadata.of_used()).reader, metadata)
 
+    def _review(self, scores: Tensor, tasks: Any) -> list[str]:
+        state, metadata = self._stored()
+        scores, known = metadata.problem.with_classes(scores.detach()), known_ids(state, metadata)
+        used = scores if metadata.used is None else scores[:, metadata.used]
+        messages = self._unlike_the_fit(used, state, metadata.of_used())
+        if tasks is None or known is None:
+            return messages
+        return messages + known.unmatched(tasks, known.find(tasks, used.shape[:1], used.device))
+
 
 class ColumnHead(SHMHead):
     """The head for scores (N, Z) whose columns belong to no class. Each class or label sees all."""
@@ -157,3 +166,8 @@ class ColumnHead(SHMHead):
 def translator_of(head: SHMHead) -> Translator:
     """Between a fitted head's scores and each model's log-probabilities."""
     return head._translator()
+
+
+def review(head: SHMHead, scores: Tensor, tasks: Any) -> list[str]:
+    """The warnings that `quietly` holds back, for a batch with NaN where a model has not run."""
+    return head._review(scores, tasks)

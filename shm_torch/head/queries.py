@@ -1,7 +1,9 @@
 """Read rows for a fitted head, and check them against its fit."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -14,6 +16,23 @@ from .metadata import Metadata
 from .state import State
 
 SHOWN_ROWS = 5
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No warning, in this thread, that rows are unlike the fit's: a front end has chosen them, or
+    made some of their scores up."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def warn(message: str) -> None:
+    if not _QUIET.get():
+        warnings.warn(message, stacklevel=5)
 
 
 def column_names(frame: Any) -> list[str] | None:

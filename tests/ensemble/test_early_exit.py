@@ -348,6 +348,7 @@ def test_any_form_of_x(form):
     assert changed(ensemble, x) < 2 * PROMISE
 
 
+@pytest.mark.filterwarnings("error:.*look like probabilities")
 @pytest.mark.parametrize("columns", [1, 2])
 @pytest.mark.parametrize("kind", ["logit", "probability", "log_probability", "score"])
 def test_two_classes_of_each_kind_of_output(kind, columns):
@@ -396,8 +397,16 @@ def test_tasks_keep_their_corrections():
     assert sum(shares_seen(ensemble, models, new).values()) < 1.5
     assert changed(ensemble, new) < 2 * PROMISE
     strangers = new | {"site": new["site"] + 100}
-    loss, shared = (cross_entropy(ensemble(each), labels[NEW]) for each in (new, strangers))
+    with pytest.warns(UserWarning, match="Next to none of the task ids") as caught:
+        loss, shared = (cross_entropy(ensemble(each), labels[NEW]) for each in (new, strangers))
+    assert len(caught) == 1
     assert loss < 0.8 * shared
+
+
+def test_probabilities_after_logits_draw_one_warning(ensemble):
+    with pytest.warns(UserWarning, match="'strong' gave logits") as caught:
+        ensemble(X[:100].view(-1, 3, 3).softmax(2).flatten(1))
+    assert len(caught) == 1
 
 
 def test_a_faulty_model_is_named(ensemble):

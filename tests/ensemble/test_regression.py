@@ -22,6 +22,7 @@ def data(*shape):
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (4,)])
+@pytest.mark.filterwarnings("ignore:The fit left out 1 row")
 def test_modules_functions_and_estimators(shape):
     x, mix, targets = data(*shape)
     targets[0] = -100  # which is no mark of a missing label here

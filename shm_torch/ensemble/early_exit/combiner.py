@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ...explanation import Explanation
-from ...head import find_copies
+from ...head import find_copies, review
 from ...report import Report
 from ...tracing import in_graph, readable, without_autocast
 from ..classes.scores import stack
@@ -199,6 +199,7 @@ class ExitCombiner(AutoCombiner):
             with without_autocast(device):
                 chosen = choose_routes(stages, plan.router, start)
 
+        messages: list[str] = []
         for number, route in enumerate(plan.routes):
             rows = (chosen == number).nonzero()[:, 0]
             known = start.take(rows)
@@ -208,6 +209,11 @@ class ExitCombiner(AutoCombiner):
                 steps = [step for step in stage.steps if step != GATE or not plan.router]
                 batch = x if len(rows) == count else forms.take_rows(x, rows.cpu().numpy())
                 known = self._run(steps, batch, known)
+                if stage is route[0]:  # later rows are chosen by their scores, so are no sample
+                    absent = [z for z in range(len(self.names)) if z not in stage.steps]
+                    scores = known.scores.detach().clone()
+                    scores[:, absent] = torch.nan
+                    messages += review(self.head, scores, known.tasks)
                 with without_autocast(device):
                     logits = stages.logits(stage.estimate, known)
                 goes_on = lead(logits) < stage.bar
@@ -215,6 +221,8 @@ class ExitCombiner(AutoCombiner):
                 if len(stop):
                     yield rows[stop], stage.estimate, known.take(stop), logits[stop]
                 rows, known = rows[left], known.take(left)
+        for message in dict.fromkeys(messages):
+            warnings.warn(message, stacklevel=2)
 
     def _run(self, steps: list[int], x: Any, known: KnownRows) -> KnownRows:
         """What is known of the rows of x once these steps have run too."""

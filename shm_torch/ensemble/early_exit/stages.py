@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...head import SHMHead, translator_of
+from ...head import SHMHead, quietly, translator_of
 from ...head.linear.designs import SharedWeights
 from ...head.linear.losses import Softmax
 from ...head.linear.solver import LinearModel, minimise
@@ -52,6 +52,7 @@ class Stages:
     def __init__(self, head: SHMHead, centre: list[float]) -> None:
         self.head, self.translator, self.centre = head, translator_of(head), centre
 
+    @quietly()
     def logits(self, estimate: Estimate | None, known: KnownRows) -> Tensor:
         """(N, K). Without an estimate, the full ensemble's."""
         if estimate is None:
@@ -63,6 +64,7 @@ class Stages:
         logits = share * shifted + (_transforms(logs).flatten(2) * head.new_tensor(others)).sum(2)
         return corrected(logits, logs, estimate.correction) if estimate.correction else logits
 
+    @quietly()
     def weights(self, estimate: Estimate | None, known: KnownRows) -> Tensor:
         """The weights (N, K, Z) of 2p - 1. A stand-in's goes to the models that it is made of."""
         if estimate is None:
