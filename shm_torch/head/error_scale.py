@@ -22,6 +22,7 @@ EXPONENT_PRECISION, OTHER_PRECISION = 4.0, 100.0
 # than `LogScale` assumes, so a row tells this many times as much.
 INFORMATION = 4.0
 TOLERANCE, MOST_STEPS = 0.5, 50
+EVEN_SHARE = 0.5  # of the weight, which goes to all sizes alike
 KEPT_ROWS = 0.5  # the share of the effective rows that must be left, however the sizes differ
 
 
@@ -67,14 +68,16 @@ def weight_in_own_units(
     """Weights, with a mean of 1, for errors that are divided by their rows' units (N, K).
 
     Multiplied by unit ** degree they would give the very loss that was asked for, but the largest
-    rows might then be all that counts. So the exponent goes only as far as keeps enough rows.
+    rows might then be all that counts. So the exponent goes only as far as keeps enough rows,
+    and even the smallest keep a share.
     """
     size = (unit / unit.amax(0)).log().mean(1)
     exponents = torch.linspace(0, loss.degree, 9, dtype=size.dtype, device=size.device)
     tries = weight * (exponents[:, None] * size).exp()
     counts = effective_count(tries)[:, 0]
     chosen = tries[(counts >= kept * counts.max()).nonzero()[-1, 0]]
-    return chosen / chosen.mean()
+    even = tries[counts.argmax()]
+    return torch.lerp(chosen / chosen.mean(), even / even.mean(), EVEN_SHARE)
 
 
 def _sizes(level: Tensor, spread: Tensor, low: Tensor, high: Tensor) -> Tensor:

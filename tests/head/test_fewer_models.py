@@ -65,3 +65,10 @@ def test_without_the_option_all_are_used_and_leading_dimensions_refuse_it():
     assert SHMRegressionHead(max_models=9).fit(x, predictions, targets).used_models == [0, 1, 2]
     with pytest.raises(ValueError, match="leading dimensions"):
         SHMRegressionHead(max_models=2).fit(None, predictions.view(2, 30, 3), targets.view(2, 30))
+
+
+def test_a_model_is_not_chosen_for_its_stand_in():
+    _, predictions, targets = peers(600, errors=[0.7] * 12)
+    predictions[:, 0], predictions[20:, 1] = torch.nan, torch.nan
+    head = SHMRegressionHead(allow_missing=True, max_models=3).fit(None, predictions, targets)
+    assert min(head.used_models) > 1

@@ -8,7 +8,7 @@ import pytest
 import torch
 from estimator_cases import cases, results
 from helpers import ROOT, close
-from later_cases import later_cases
+from later_cases import bounds_of, later_cases
 from make import modules, tables, tuned_data, tuned_modules
 from safetensors.torch import load_file
 from sklearn.base import clone
@@ -134,6 +134,15 @@ def test_saved_tasks_regressions_and_early_exits(folder, name):
     for module in (fresh, whole):
         close(module(*inputs, **keywords), load_file(folder / "later.safetensors")[name], 1e-9)
         assert [module.report(), module.report().notes] == reports[name]
+
+
+@pytest.mark.parametrize("name", ["updated_raw_scores", "updated_own_units"])
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+def test_saved_heads_give_the_same_bounds_and_go_on_updating(folder, name):
+    (_, inputs, labels, keywords), head = later_cases(folder)[name], unpickle(folder, name)
+    expected = load_file(folder / "later.safetensors")[f"{name}.bounds"]
+    close(bounds_of(head, inputs, keywords), expected, 1e-9)
+    assert "learnt: 800." in head.update(*inputs, labels, **keywords).report().notes[-1]
 
 
 def test_the_format_1_encoder_still_fits_as_it_did():

@@ -238,3 +238,29 @@ def test_a_fit_uses_nothing_that_deterministic_cuda_refuses():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         SHMRegressionHead(**options)
+
+
+def test_tasks_far_apart_beside_errors_of_unlike_sizes():
+    rng, task = np.random.default_rng(0), torch.arange(3000) % 20
+    truth = np.exp(rng.normal(size=3000))
+    predictions, truth = tensors(truth[:, None] * np.exp(0.3 * rng.normal(size=(3000, 3))), truth)
+    with warnings.catch_warnings(action="error"):
+        head = SHMRegressionHead().fit(
+            None, predictions[:600], (truth + 100 * task)[:600], tasks=task[:600]
+        )
+    assert rmse(head(None, predictions, task), truth + 100 * task) < 1.15 * rmse(
+        predictions.mean(1), truth
+    )
+
+
+def test_half_of_the_rows_may_be_tiny():
+    size, ratios = torch.tensor([1.0, 1e4]).repeat(2250), []
+    for seed in range(3):
+        x, predictions, targets = peers(4500, seed, (0.5, 0.5, 0.5))
+        predictions, targets = size[:, None] * (5 + predictions), size * (5 + targets)
+        head = SHMRegressionHead().fit(x[:500], predictions[:500], targets[:500])
+        ratios.append(
+            rmse(head(x, predictions)[500::2], targets[500::2])
+            / rmse(predictions.mean(1)[500::2], targets[500::2])
+        )
+    assert np.mean(ratios) < 1.02  # the mean is the best there is

@@ -1,4 +1,4 @@
-"""The modules that format 3 added: tasks, regression, chosen columns and early exit."""
+"""The modules that formats 3 and 4 added."""
 
 import json
 import pickle
@@ -51,7 +51,22 @@ def later_cases(folder):
         "class_columns": (ensemble(head(), class_columns=merged), (x,), words, {}),
         "early_exit": (ensemble(head(), **exits), (x,), classes, {}),
     }
-    return cases if folder.name == "format3" else cases | format4_ensembles(x, values, site)
+    if folder.name == "format3":
+        return cases
+    return cases | format4_ensembles(x, values, site) | format4_heads(x, shifted[:, 0], site)
+
+
+def format4_heads(x, values, site):
+    """Raw scores, rows in their own units, robust averages, outages and updates."""
+    scores = torch.stack([x[:, 0], x[:, 3], (x[:, 0] + x[:, 3]) / 2 + x[:, 1] / 4], 1)
+    gaps, size = scores.masked_fill(x[:, 3:] > 2, torch.nan), (site / 3).exp()
+    options, tasks = {"gate": "linear", "cv": 2, "allow_missing": True}, {"tasks": site}
+    numbers = SHMRegressionHead(loss="absolute", **options)
+    in_own_units = (x[:, 1:3], size[:, None] * (9 + gaps)), size * (9 + values)
+    return {
+        "updated_raw_scores": (SHMHead(**options), (x[:, 1:3], 100 - gaps), values > 0, tasks),
+        "updated_own_units": (numbers, *in_own_units, tasks),
+    }
 
 
 def format4_ensembles(x, values, site):
@@ -68,11 +83,21 @@ def format4_ensembles(x, values, site):
     }
 
 
+def bounds_of(head, inputs, keywords):
+    if isinstance(head, SHMHead):
+        return head.predict_set(*inputs, **keywords).double()
+    return torch.stack(head.predict_interval(*inputs, **keywords)).detach()
+
+
 def write_later_modules(folder):
     expected, reports = {"numbers": torch.randn(4, ROWS, 3).double()}, {}
     save_file(expected, folder / "later.safetensors")
     for name, (module, inputs, labels, keywords) in later_cases(folder).items():
         module.fit(*inputs, labels, **keywords)
+        if name.startswith("updated"):
+            module.update(*inputs, labels, **keywords)
+            bounds = bounds_of(module, inputs, keywords)
+            expected[f"{name}.bounds"] = bounds.contiguous()
         expected[name] = module(*inputs, **keywords).detach().contiguous()
         reports[name] = [module.report(), module.report().notes]
         save_file(module.state_dict(), folder / f"{name}.safetensors")

@@ -129,7 +129,7 @@ class ClassSearch:
             learners += fit_stacking(inputs) + fit_odds(inputs)
         if not self.rows.exclusive:  # a shift of all labels
             one = torch.ones_like(self.rows.expansion.mT)
-            learners.append(Learner({"w0": one[:1, :1]}, one, inputs.precision(LOOSE), signed=True))
+            learners.append(Learner({"w0": one[:1, :1]}, one, LOOSE, signed=True))
         learners += search(self.settings, self.job.grid, fit, hinge_loss, advance)
         return sorted(learners, key=lambda learner: learner.gated)
 

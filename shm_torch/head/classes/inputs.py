@@ -24,7 +24,6 @@ RULED_OUT = -1e4  # as a logit
 # Prior precisions of a learner's weight in the blend. A learner whose weight sets the temperature,
 # or whose margins a squared loss has shrunk, may need a large one.
 FIRM, LOOSE = 3.0, 0.4
-FEW_ROWS = 250  # on so few, the best of many learners is mostly chance, so all are penalised more
 
 
 @dataclass(frozen=True)
@@ -70,14 +69,6 @@ class ClassInputs:
             return None
         flat = (outputs - outputs.mean((0, 1))).flatten(0, 1)
         return torch.linalg.eigh(flat.mT @ flat).eigenvectors[:, -DIRECTIONS:]
-
-    def precision(self, usual: float, variants: int = 1) -> float:
-        """For a learner of which there are so many variants, each with its own chance."""
-        return usual + variants * FEW_ROWS / max(1.0, self._tested_weight)
-
-    @cached_property
-    def _tested_weight(self) -> float:
-        return float(self.rows.effective_weight @ self.folds.tested.double())
 
     def errors(self) -> Tensor:
         """Those (N, *) of the models' mean."""
@@ -149,23 +140,20 @@ def plain_learners(inputs: ClassInputs) -> list[Learner]:
     """Each transform of each model and each opinion pool, so that the blend holds averaging and
     selection."""
     transforms, pooled, flags = inputs.opinions
-    columns, firm = transforms.flatten(2).permute(2, 1, 0), inputs.precision(FIRM)
+    columns = transforms.flatten(2).permute(2, 1, 0)
     picks = torch.eye(len(columns), dtype=columns.dtype, device=columns.device)
     picks = picks.view(len(columns), 1, 1, -1, 2)
-    learners = [Learner({"W": W}, values, firm) for W, values in zip(picks, columns, strict=True)]
+    learners = [Learner({"W": W}, values, FIRM) for W, values in zip(picks, columns, strict=True)]
 
-    unit, loose = (
-        inputs.conventions.log_depth / inputs.conventions.log_range,
-        inputs.precision(LOOSE),
-    )
+    unit = inputs.conventions.log_depth / inputs.conventions.log_range
     picks = torch.eye(pooled.shape[2], dtype=columns.dtype, device=columns.device) / unit
     for pick in picks:
-        learners.append(Learner({"pools": pick}, (pooled @ pick).mT, loose, prior=unit))
+        learners.append(Learner({"pools": pick}, (pooled @ pick).mT, LOOSE, prior=unit))
 
     if flags is not None:  # answers add up as evidence, where a pool would dilute them
         answered = inputs.rows.answered.double()
         each = answered.amax(0) / answered.sum(1).mean().clamp_min(1).sqrt()
         votes, W = transforms[..., 0] @ each, torch.stack([each, 0 * each], 1)[None, None]
         centre = votes.mean(0, keepdim=True) if inputs.rows.complete else votes.new_zeros(1, 1)
-        learners.append(Learner({"W": W, "w0": -centre}, (votes - centre).mT, loose))
+        learners.append(Learner({"W": W, "w0": -centre}, (votes - centre).mT, LOOSE))
     return learners

@@ -27,7 +27,7 @@ def fit_offsets(inputs: ClassInputs, settings: Sequence[Setting]) -> list[Learne
     targets = [unlisted.scatter(1, rows.classes, signs)]
     targets += [(0 * unlisted).scatter(1, rows.classes, signs - each) for each in pooled]
     baselines = [None, *(each.mT for each in pooled)]
-    ridges, precision = [each.ridge for each in settings], inputs.precision(LOOSE, len(gammas))
+    ridges = [each.ridge for each in settings]
 
     learners, first, between = [], 1 + inputs.crossed, squared_distances(landmarks, landmarks)
     for width, gamma in enumerate(gammas):
@@ -41,5 +41,5 @@ def fit_offsets(inputs: ClassInputs, settings: Sequence[Setting]) -> list[Learne
                 w0 = fitted.new_zeros(first + len(gammas) * len(landmarks), rows.class_count)
                 w0[0], w0[first + width :: len(gammas)] = fitted[0], fitted[1:]
                 margins = margins.gather(0, rows.classes.mT)
-                learners.append(Learner({"w0": w0}, margins, precision, 0.0, setting, baseline))
+                learners.append(Learner({"w0": w0}, margins, LOOSE, 0.0, setting, baseline))
     return learners

@@ -54,7 +54,7 @@ def fit_stacking(inputs: ClassInputs) -> list[Learner]:
     own.zero_()
     coefficients = {"W": W, "w0": w0[: 1 + inputs.crossed]}
     coefficients |= {} if flags is None else {"silence": 2 * of_flags}
-    return [Learner(coefficients, held_out.mT, inputs.precision(FIRM))]
+    return [Learner(coefficients, held_out.mT, FIRM)]
 
 
 def fit_odds(inputs: ClassInputs) -> list[Learner]:
@@ -68,4 +68,4 @@ def fit_odds(inputs: ClassInputs) -> list[Learner]:
     expected = (inputs.opinions.transforms[..., 0] @ inputs.pools[:, 1] + 1) / 2
     shifts = ((weight @ rows.targets.double() + 1) / (weight @ expected + 1)).log()
     held_out = shifts[: len(folds.test)].mT @ folds.test.double()
-    return [Learner({"w0": (shares @ shifts)[None]}, held_out, inputs.precision(LOOSE))]
+    return [Learner({"w0": (shares @ shifts)[None]}, held_out, LOOSE)]

@@ -31,7 +31,6 @@ class SharedWeights(Design):
         bounded = self.bounded
         if bounded is None:
             bounded = torch.zeros_like(self.columns[:, 0, 0], dtype=torch.bool)
-        penalty = model.penalty if model.penalty.ndim == 2 else model.penalty.diag()
         held: list[Tensor] = []
 
         def step(gradient: Tensor, u: Tensor) -> Tensor:
@@ -40,7 +39,7 @@ class SharedWeights(Design):
             needed = urge.topk(count)
             if not held or not torch.isin(needed.indices[needed.values > 0], held[0]).all():
                 chosen = needed.indices.sort().values
-                hessian = self._hessian(model, curvature, chosen) + penalty[chosen][:, chosen]
+                hessian = self._hessian(model, curvature, chosen) + model.penalty[chosen].diag()
                 held[:] = chosen, hessian
             chosen, hessian = held
             found = bounded_step(hessian, gradient[:, chosen], u[:, chosen], bounded[chosen])

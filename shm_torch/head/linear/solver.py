@@ -1,6 +1,6 @@
 """The solver of every smooth penalised linear model. For a batch of problems, it minimises
 
-    sum(weight * loss(offset + design(u), targets)) + (u - prior)' penalty (u - prior) / 2
+    sum(weight * loss(offset + design(u), targets)) + sum(penalty * (u - prior)^2) / 2
 
 A design that can afford its Hessian gets Newton's method, with bounds. Any other gets
 preconditioned conjugate gradients. Each step goes to the minimum of the local quadratic along its
@@ -56,13 +56,8 @@ class LinearModel:
     targets: Tensor  # (K, rows), as is the offset
     weight: Tensor  # (problems..., 1 or K, rows)
     offset: Tensor
-    penalty: Tensor  # the prior's precision: a diagonal, or for `SharedWeights` also a matrix
+    penalty: Tensor  # the prior's precision for each coefficient
     prior: Tensor | float = 0.0
-
-    def penalty_times(self, coefficients: Tensor) -> Tensor:
-        if self.penalty.ndim == 2:
-            return coefficients @ self.penalty
-        return coefficients * self.penalty
 
 
 class Minimum(NamedTuple):
@@ -89,7 +84,7 @@ def minimise(
     slope, curvature = loss.derivatives(values, targets)
     gradient = design.adjoint(weight * slope)
     u = torch.zeros_like(gradient) + (0 if start is None else start)
-    gradient = gradient + model.penalty_times(u - model.prior)
+    gradient = gradient + model.penalty * (u - model.prior)
 
     descent = design.descent(model, curvature)
     direction = descent(gradient, u)
@@ -100,7 +95,7 @@ def minimise(
     for step in range((most_steps or MAX_STEPS) if checked else BLIND_STEPS):
         if checked and not (size > tolerance**2).any():
             return Minimum(u, values, True)
-        move, stiffness = design.apply(direction), model.penalty_times(direction)
+        move, stiffness = design.apply(direction), model.penalty * direction
         weighed = weight * move
         bend = design.total(weighed * loss.hessian_times(curvature, move))
         length = _ratio(-_dot(gradient, direction), bend + _dot(direction, stiffness))
@@ -125,7 +120,7 @@ def minimise(
 
         earlier, earlier_size = gradient, size
         slope, curvature = loss.derivatives(values, targets)
-        gradient = design.adjoint(weight * slope) + model.penalty_times(u - model.prior)
+        gradient = design.adjoint(weight * slope) + model.penalty * (u - model.prior)
         restarts = not design.exact and step in RESTARTS
         descent = design.descent(model, curvature) if restarts else descent
         steepest = descent(gradient, u)

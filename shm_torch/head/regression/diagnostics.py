@@ -27,9 +27,9 @@ def diagnose(
     x: Tensor | None, rows: NumberRows, effective: Tensor, weights: Tensor, job: Job
 ) -> list[str]:
     """`weights` (N, K, Z) are those that the stack gives the models. Quantiles are far from the
-    targets by design, so they are not judged."""
+    targets by design, so they are not judged, and nor are models that miss the tasks' levels."""
     targets, units, gaps = rows.targets, rows.reader.units, rows.outputs.gaps
-    if effective.sum() < LEAST_ROWS or not targets.any() or job.metadata.quantiles:
+    if effective.sum() < LEAST_ROWS or not targets.any() or job.metadata.quantiles or rows.levelled:
         return []
     errors = rows.outputs.values - targets[..., None]
     targets = targets - effective @ targets / effective.sum()

@@ -106,8 +106,14 @@ class NumberSearch:
         corrections, effect = self._corrections(plain)
         inputs, noise = corrections.inputs, corrections.noise
         objective = self.rows.objective(self.rows.errors(inputs.plain) / noise, self.folds, effect)
-        distances = (inputs.deviations + corrections.deviations.centre)[..., :-1].permute(2, 1, 0)
-        return Library(objective, distances / noise, gate_basis(corrections.gates, inputs.features))
+        # A stand-in is made of the whole library, most of which will be gone. So it counts as the
+        # targets' mean, and only for the first model.
+        values, gaps, unit = inputs.outputs.values, inputs.outputs.gaps, inputs.outputs.unit
+        values = values if gaps is None else values.masked_fill(gaps, 0)
+        distances = ((values - inputs.plain[..., None]) / unit[..., None]).permute(2, 1, 0)
+        answered = None if gaps is None else ~gaps.permute(2, 1, 0)
+        basis = gate_basis(corrections.gates, inputs.features)
+        return Library(objective, distances / noise, basis, answered)
 
     def _corrections(self, plain: PlainFit) -> tuple[Corrections, float]:
         """What all corrections share, and the rows' design effect."""
@@ -131,7 +137,16 @@ class NumberSearch:
         inputs = NumberInputs.of(outputs, held_out, deviations, self.x, features, conventions)
         # The grid of C assumes that a weight of 1 is one independent row.
         weight = rows.weight * (1 / effect if job.grid.C == "auto" else self.data.weight.mean())
-        parts = inputs, deviations, gates, folds, plain.values, noise, weight
+        parts = (
+            inputs,
+            deviations,
+            gates,
+            folds,
+            plain.values,
+            plain.stack.weights[0],
+            noise,
+            weight,
+        )
         return Corrections(rows, slice(None), *parts), effect
 
     def _correct(

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..gates.features import Gates, squared_distances
 from ..linear.ridge import fit_ridge
@@ -39,6 +40,7 @@ class Corrections:
     gates: Gates
     folds: Folds
     plain: Tensor  # (F + 1, N, K)
+    plain_weights: Tensor  # (K, Z): of the final one
     noise: Tensor  # (K, 1)
     weight: Tensor  # (N,)
 
@@ -65,15 +67,17 @@ class Corrections:
         """Weigh the models anew with either sign, so that the blend holds unconstrained stacking.
         That a model is silent counts too."""
         flags, fits = self.inputs.outputs.flags, []
-        gain = self.deviations.gain[0, self.own]
+        contrasts = torch.stack([self._contrasts(target) for target in self._targets])
         for place, target in enumerate(self._targets):
-            scaled = self.inputs.deviations[:, target] * gain[place]
+            scaled = self.inputs.deviations[:, target] @ contrasts[place]
             columns = scaled if flags is None else torch.cat([scaled, flags], 1)
-            fits.append(self._ridge(columns, self.residuals[..., place], [gain.shape[1] / 2])[0])
+            fits.append(
+                self._ridge(columns, self.residuals[..., place], [contrasts.shape[1] / 2])[0]
+            )
         learners = []
         for held_out, final in _by_version(fits):
-            w0, W, silence = final.tensor_split([1, 1 + gain.shape[1]])
-            coefficients = {"W": (W.mT * gain)[None], "w0": w0}
+            w0, W, silence = final.tensor_split([1, 1 + contrasts.shape[1]])
+            coefficients = {"W": torch.einsum("tzd,dt->tz", contrasts, W)[None], "w0": w0}
             coefficients |= {} if flags is None else {"silence": silence}
             learners.append(Learner(coefficients, held_out, LONE_PRECISION))
         return learners
@@ -95,8 +99,16 @@ class Corrections:
     def _targets(self) -> range:
         return range(self.rows.targets.shape[1])[self.own]
 
+    def _contrasts(self, target: int) -> Tensor:
+        """Combinations (Z + 1, Z + 1) of the deviations, of about the size of 1: each model against
+        a mean of them all, and last the level. The plain stack cancels in the former, as it must:
+        it differs from fold to fold, and a learner would take that for a signal."""
+        gain = self.deviations.gain[0, target]
+        mean = pad(self.plain_weights[target] + (gain[:-1] / gain.max()).square() / 100, (0, 1))
+        return gain.diag() - (mean / mean.sum()).outer(pad(gain[:-1], (0, 1)))
+
     def _gated_weights(self, settings: Sequence[Setting]) -> list[Learner]:
-        """Let one gate move weight between the models."""
+        """Let one gate move weight between the models, and change their sum."""
         inputs, gate = self.inputs, settings[0].features
         columns, count = self.gates.columns(gate), inputs.features.gates.shape[1]
         columns += range(count, count + OWN_GATES) if gate == "confidence" else []
@@ -104,7 +116,7 @@ class Corrections:
         for place, target in enumerate(self._targets):
             g = torch.cat([inputs.features.gates, inputs.confidence[:, target]], 1)[:, columns]
             deviations = inputs.deviations[:, target]
-            directions.append(_directions(deviations, self.deviations.gain[0, target]))
+            directions.append(_leading(deviations, self._contrasts(target)))
             lifted = (g[..., None] * (deviations @ directions[-1])[:, None]).flatten(1)
             fits.append(self._ridge(lifted, self.residuals[..., place], ridges))
         learners = []
@@ -174,11 +186,10 @@ def _by_version(fits: Sequence[tuple[Tensor, Tensor]]) -> list[tuple[Tensor, Ten
     return list(zip(held_out.mT, final.unbind(1), strict=True))
 
 
-def _directions(deviations: Tensor, gain: Tensor) -> Tensor:
-    """Combinations (Z + 1, D) of the models' distances from the stack, of about the size of 1."""
-    directions = gain.diag()[:, :-1]
-    if directions.shape[1] <= MOST_DIRECTIONS:
-        return directions
-    scaled = deviations @ directions
+def _leading(deviations: Tensor, contrasts: Tensor) -> Tensor:
+    """The contrasts (Z + 1, D), or of many their principal directions."""
+    if contrasts.shape[1] <= MOST_DIRECTIONS:
+        return contrasts
+    scaled = deviations @ contrasts
     variances, axes = torch.linalg.eigh(scaled.mT @ scaled / len(scaled))
-    return directions @ (axes / variances.clamp_min(1).sqrt())[:, -MOST_DIRECTIONS:]
+    return contrasts @ (axes / variances.clamp_min(1).sqrt())[:, -MOST_DIRECTIONS:]

@@ -22,7 +22,6 @@ UNDER_SQUARES, UNDER_ROBUST, FOR_QUANTILES = (0, 0, 1), (0.25, 0.15, 0.6), (0, 1
 
 # Prior precisions.
 WEIGHT_PRECISION = 10.0  # of a model's weight
-SUM_PRECISION = 30.0  # of the weights' sum, around 1
 INTERCEPT_PRECISION = 30.0  # in units of the errors, unless a model's bias shows that it is larger
 
 
@@ -144,8 +143,7 @@ class _Posed(NamedTuple):
         by_chance = SURE_BIAS**2 / effective_count(rows.weight)[0]
         bias = (((biases - start) / noise).square().max() - by_chance).relu()
         variance = 1 / INTERCEPT_PRECISION + bias
-        precision = (1 / variance).where(~weighs, WEIGHT_PRECISION).diag()
-        precision = precision + SUM_PRECISION * weighs.outer(weighs)
+        precision = (1 / variance).where(~weighs, WEIGHT_PRECISION)
         mean = torch.nn.functional.pad(prior, (0, len(columns) - len(prior)))
         # Around the prior, whose errors then show how heavy the tails are.
         around = torch.tensordot(mean, columns, 1)

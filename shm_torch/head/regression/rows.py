@@ -11,11 +11,12 @@ from ..metadata import Metadata
 from ..rows.arrangement import Data
 from ..rows.folds import Folds
 from ..search.blend import Objective
-from ..statistics import effective_count, sum_by, weighted_quantile
+from ..statistics import effective_count, sum_by, weighted_mean, weighted_quantile
 from .units import Outputs, PredictionReader
 
 LEAST_NOISE = 1e-6  # in standard units; it keeps equal models apart where they are perfect
 FAR_APART = 4.0  # times the variance within tasks; beyond it, that between them hides all else
+SCALED_LEVELS = 2.0  # rows get no own units if levels in those leave so many times the variance
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,40 @@ class NumberRows:
     targets: Tensor  # (N, K)
     weight: Tensor  # (N,), with a mean of 1: for the errors in each row's own unit
     given_weight: Tensor  # (N,): the caller's
+    levelled: bool  # whether the tasks' levels lie far apart, and were taken off the targets
 
     @classmethod
     def read(cls, data: Data, metadata: Metadata, seed: int) -> "NumberRows":
-        targets = data.labels if data.task is None else _without_task_levels(data, data.task)
+        targets, levels = data.labels, None
+        if data.task is not None:
+            errors = (data.labels - data.scores.double().nanmean(1)).mT
+            levels, within, between = _by_task(errors, data.weight, data.task)
+            apart = between > FAR_APART * within
+            # The tasks' effects will put these back.
+            targets = targets - (levels - weighted_mean(levels, data.weight)).where(apart, 0).mT
         reader = PredictionReader.learn(data.scores, targets, data.weight, metadata, seed)
+        if data.task is not None and levels is not None and reader.row_scale is not None:
+            # An effect comes in its row's own unit, which cannot hold a level that ignores it.
+            unit = reader(data.scores).unit.mT
+            scaled, fixed = (
+                _by_task(each / unit, data.weight, data.task)[1]
+                for each in (errors, errors - levels)
+            )
+            if (scaled > SCALED_LEVELS * fixed).any():
+                reader = PredictionReader.learn(
+                    data.scores, targets, data.weight, metadata, seed, own_units=False
+                )
         outputs = reader(data.scores)
         weight = weight_in_own_units(data.weight, outputs.unit, metadata.number_loss)
-        return cls(metadata, reader, outputs, reader.units.of_targets(targets), weight, data.weight)
+        return cls(
+            metadata,
+            reader,
+            outputs,
+            reader.units.of_targets(targets),
+            weight,
+            data.weight,
+            targets is not data.labels and bool(apart.any()),
+        )
 
     @property
     def loss(self) -> NumberLoss:
@@ -70,17 +97,14 @@ class NumberRows:
         return Objective(self.loss, errors, zero, weight, folds, design_effect, rows)
 
 
-def _without_task_levels(data: Data, task: Tensor) -> Tensor:
-    """The targets (N, K), less each task's level if those lie far apart. The tasks' effects put
-    the levels back."""
-    errors = (data.labels - data.scores.double().nanmean(1)).mT
-    weight = data.weight / data.weight.mean() * errors.isfinite()
+def _by_task(errors: Tensor, weight: Tensor, task: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For errors (K, N): each row's task's mean, and the variances (K, 1) within and between the
+    tasks. Where most rows are alone in their task, the first is infinite."""
+    weight = weight / weight.mean() * errors.isfinite()
     errors, count = errors.nan_to_num(0), int(task.max()) + 1
     sizes = sum_by(task, weight, count)
-    levels = sum_by(task, weight * errors, count) / sizes.clamp_min(1e-300)
+    levels = (sum_by(task, weight * errors, count) / sizes.clamp_min(1e-300))[:, task]
     tasks, total = (sizes > 0).sum(1, keepdim=True), sizes.sum(1, keepdim=True)
-    within = (weight * (errors - levels[:, task]).square()).sum(1, keepdim=True)
-    levels = levels - (sizes * levels).sum(1, keepdim=True) / total
-    between = (sizes * levels.square()).sum(1, keepdim=True) / total
-    apart = (between > FAR_APART * within / (total - tasks)) & (total >= 2 * tasks)
-    return data.labels - levels.where(apart, 0)[:, task].mT
+    within = (weight * (errors - levels).square()).sum(1, keepdim=True) / (total - tasks)
+    between = weighted_mean((levels - weighted_mean(levels, weight)).square(), weight)
+    return levels, within.where(total >= 2 * tasks, torch.inf), between

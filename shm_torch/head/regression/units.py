@@ -74,10 +74,16 @@ class PredictionReader:
 
     @classmethod
     def learn(
-        cls, scores: Tensor, targets: Tensor, weight: Tensor, metadata: Metadata, seed: int
+        cls,
+        scores: Tensor,
+        targets: Tensor,
+        weight: Tensor,
+        metadata: Metadata,
+        seed: int,
+        own_units: bool = True,
     ) -> "PredictionReader":
         reader = cls(metadata, Units.learn(targets, scores.double().mT, weight))
-        row_scale = reader._learn_row_scale(scores, targets, weight, seed)
+        row_scale = reader._learn_row_scale(scores, targets, weight, seed) if own_units else None
         if row_scale is not None:
             # Centre on the rows of small errors, or the centre would take all of their digits.
             precision = weight / replace(reader, row_scale=row_scale)(scores).unit.mT.square()

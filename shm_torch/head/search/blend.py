@@ -58,7 +58,7 @@ class Objective:
 
 class Prior(NamedTuple):
     mean: Tensor  # (M,)
-    precision: Tensor  # (M,) or (M, M)
+    precision: Tensor  # (M,)
 
 
 class Blend(NamedTuple):

@@ -33,6 +33,7 @@ class Library:
     objective: Objective
     columns: Tensor  # (Z, T or 1, N): each model's values
     basis: Tensor  # what a weight may vary with: gate features (G, 1, N), or the class (T, T, 1)
+    answered: Tensor | None = None  # (Z, T or 1, N): where a model may add to those before it
 
 
 class Selection(NamedTuple):
@@ -82,6 +83,11 @@ class _Stepwise:
         self.targets, self.offset = objective.targets[:, some], objective.offset[:, some]
         self.weight = objective.weight[:, some]
         self.columns = library.columns[..., some].expand(-1, len(self.targets), -1).contiguous()
+        self.answered = (
+            torch.ones_like(self.columns[..., :1])
+            if library.answered is None
+            else library.answered[..., some]
+        )
         self.basis = library.basis
         self.precision = self.weight.new_full((len(self.basis),), prior[0])
         if self.basis.shape[1] == 1 and self.basis.shape[2] > 1:
@@ -95,6 +101,7 @@ class _Stepwise:
         for _ in range(count if among else 2 * count - 1):
             models = models[len(models) == count :]
             gains = self._gains(models, train)
+            gains = gains.where(self.answered.flatten(1).any(1), -1e300)
             gains[models] = -torch.inf
             models.append(among[int(gains[among].argmax())] if among else int(gains.argmax()))
         return models
@@ -124,7 +131,8 @@ class _Stepwise:
         values = self.fit(models, train)
         slope, _ = self.loss.derivatives(values, self.targets)
         curvature = self.loss.working_curvature(values, self.targets)
-        offered, (held, precision) = self.columns - self._first(models), self._design(models)
+        offered = (self.columns - self._first(models)) * self.answered
+        held, precision = self._design(models)
         bent = self.loss.hessian_times(curvature, offered) * weight
         bent_held = self.loss.hessian_times(curvature, held) * weight
 
@@ -150,7 +158,8 @@ class _Stepwise:
 
     def _design(self, models: list[int]) -> tuple[Tensor, Tensor]:
         """The columns of a constant and of the models, and their prior precisions."""
-        entered = self.columns[models[1:] if self.numbers else models] - self._first(models)
+        later = models[1:] if self.numbers else models
+        entered = (self.columns[later] - self._first(models)) * self.answered[later]
         lifted = (entered[:, None] * self.basis).flatten(0, 1)
         precision = torch.cat([self.precision[:1], self.precision.repeat(len(entered))])
         return torch.cat([torch.ones_like(self.targets)[None], lifted]), precision

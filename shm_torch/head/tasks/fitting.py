@@ -43,26 +43,34 @@ def fit_tasks(data: Data, terms: Terms, held_out: Tensor, rare: Tensor | None, j
     # The planes' errors on rows that they trained on would understate what is left to correct.
     fair = held_out[present].to(terms.shared.dtype)
     fair = terms.shared.where(fair.isnan() if rare is None else fair.isnan() | rare, fair)
-    tuned = tune(pose(terms, fair, data.labels, weight, task, rare, loss), folds, loss, job.seed)
+
+    def rows_at(values: Tensor, weight: Tensor) -> TaskRows:
+        return pose(terms, values, data.labels, weight, task, rare, loss)
+
+    tuned = tune(rows_at(fair, weight), folds, loss, job.seed)
 
     prior = NONE if tuned is None else tuned.prior
     width = len(prior.of_coefficients(terms, prior.directions > 0))
     effects = weight.new_zeros(count + 1, width)  # the last row is for unknown ids
+    gain = 0.0
     if tuned is not None and prior != NONE:
-        weight = weight * tuned.folds.with_final[-1]
+        moved = tuned.moves if terms.unit is None else tuned.moves * terms.unit
+        moves[present], recent = moved, weight * tuned.folds.with_final[-1]
         # The final planes may have learnt some of a task's level, which must not count twice.
-        fair = fair + _task_means(terms.shared - fair, weight, task, count)
-        effects[:-1] = pose(terms, fair, data.labels, weight, task, rare, loss).effects(
-            count, loss, prior
+        final = fair + _task_means(terms.shared - fair, recent, task, count)
+        # Held-out values, from fewer rows, overstate what is left. So take the middle.
+        effects[:-1] = rows_at((final + terms.shared) / 2, recent).effects(count, loss, prior)
+        before, after = (
+            rows_at(each, weight * folds.tested).total(loss) for each in (final, fair + moved)
         )
-        moves[present] = tuned.moves if terms.unit is None else tuned.moves * terms.unit
+        gain, weight = max(0.0, 1 - after / before), recent
 
     tensors = {
         "task_coefficients": effects,
         "task_spreads": weight.new_tensor(usual_prior(job.metadata) if tuned is None else prior),
         "task_rows": sum_by(task, weight, count + 1),
     }
-    return TaskFit(tensors, moves, 0.0 if tuned is None else tuned.gain, _note(task, tuned, loss))
+    return TaskFit(tensors, moves, gain, _note(task, tuned, gain, loss))
 
 
 def pose(
@@ -109,7 +117,7 @@ def _task_means(values: Tensor, weight: Tensor, task: Tensor, count: int) -> Ten
     return sum_by(task, values.mT * share.to(values.dtype), count).mT[task]
 
 
-def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
+def _note(task: Tensor, tuned: Tuned | None, gain: float, loss: Loss) -> str:
     sizes = task.unique(return_counts=True)[1]
     least, most = int(sizes.min()), int(sizes.max())
     rows = f"{least:,}" if least == most else f"{least:,} to {most:,}"
@@ -121,6 +129,6 @@ def _note(task: Tensor, tuned: Tuned | None, loss: Loss) -> str:
     pairs = zip(PARTS, tuned.prior, strict=True)
     parts = ", ".join(f"{part} by {deviation:.2g}" for part, deviation in pairs if deviation)
     return (
-        f"{start} Their effects take {tuned.gain:.1%} off the held-out {loss.name}, and the "
+        f"{start} Their effects take {gain:.1%} off the held-out {loss.name}, and the "
         f"stack's figures include them. They may differ in {parts}."
     )

@@ -32,6 +32,9 @@ class TaskRows(NamedTuple):
     weight: Tensor  # (N,)
     task: Tensor  # (N,): from 0 up
 
+    def total(self, loss: Loss) -> float:
+        return float(loss.value(self.terms.shared.mT, self.targets.mT).sum(0) @ self.weight)
+
     def effects(self, count: int, loss: Loss, prior: PriorSD) -> Tensor:
         """Those (count, D) of all tasks."""
         batch = Chunks.of(self.task, count).batch(self.terms, self.targets, self.weight[:, None])
@@ -42,7 +45,6 @@ class Tuned(NamedTuple):
     prior: PriorSD
     folds: Folds  # with the half-life that it chose
     moves: Tensor  # (N, K): each row's effects from its task's other rows; 0 if no fold tests it
-    gain: float  # the share of the tested rows' loss that these save
 
 
 class _Trial(NamedTuple):
@@ -70,12 +72,12 @@ def tune(rows: TaskRows, folds: Folds, loss: Loss, seed: int) -> Tuned | None:
         best, folds = tries[index], [folds, *forgetting][index]
     moves = torch.zeros_like(rows.terms.shared)
     if not judge.test.best([shared.losses, best.losses], CLEAR):
-        return Tuned(NONE, folds, moves, 0.0)
+        return Tuned(NONE, folds, moves)
     if len(chosen) < len(rows.task):
         judge = _Judge(rows, torch.arange(len(rows.task), device=chosen.device), folds, loss)
-        shared, best = judge(NONE), judge(best.prior)
+        best = judge(best.prior)
     moves[judge.tested_rows] = best.moves.to(moves.dtype)
-    return Tuned(best.prior, folds, moves, 1 - best.total / shared.total)
+    return Tuned(best.prior, folds, moves)
 
 
 class _Judge:
