@@ -37,34 +37,34 @@ FLAG_SIZE = 3.0  # a missing model may matter this much more than a direction of
 class ScoreWindow:
     SAVED_AS = ("scores", "weights")
 
-    scores: Tensor  # (..., WINDOW, K), the oldest first
+    scores: Tensor  # (..., WINDOW, K), in float32, the oldest first
     weights: Tensor  # (..., WINDOW, 1): 0 for an empty place
 
     @classmethod
     def of(cls, scores: Tensor, weight: Tensor) -> "ScoreWindow":
         some = learning_rows(weight, 0, WINDOW)
-        parts = scores[some].double(), weight[some, None]
+        parts = scores[some].float(), weight[some, None].float()
         return cls(*(pad(part, (0, 0, WINDOW - len(part), 0)) for part in parts))
 
     def followed_by(self, scores: Tensor, weight: Tensor, times: int) -> "ScoreWindow":
         some = learning_rows(weight, times, min(WINDOW // 2, times * ROWS_A_TIME))
         kept = max(KEPT_A_TIME**times, 0.5 ** (len(weight) / HALF_LIFE))
-        scores = torch.cat([self.scores, scores[some].double()])
-        weights = torch.cat([kept * self.weights, weight[some, None]])
+        scores = torch.cat([self.scores, scores[some].to(self.scores)])
+        weights = torch.cat([kept * self.weights, weight[some, None].to(self.weights)])
         return ScoreWindow(scores[-len(self.scores) :], weights[-len(self.scores) :])
 
     def bound(self, beyond: float, sign: int) -> Tensor:
         """The score (..., 1, K) that a new one passes, on the side of `sign`, with a probability of
         at most `beyond`: with equal weights, that of rank (n + 1)(1 - beyond), rounded up."""
         ordered, order = (sign * self.scores).sort(-2)
-        weights = self.weights.expand_as(ordered).gather(-2, order)
+        weights = self.weights.double().expand_as(ordered).gather(-2, order)
         share = weights.cumsum(-2) / weights.sum(-2, keepdim=True)
         level = (1 - beyond) * (1 + 1 / self.count())
         rank = (share < level.clamp_max(1) - 1e-9).sum(-2, keepdim=True)
         return sign * ordered.gather(-2, rank)
 
     def count(self) -> Tensor:
-        return effective_count(self.weights.mT)
+        return effective_count(self.weights.double().mT)
 
 
 def interval(query: Query, coverage: float) -> tuple[Tensor, Tensor]:

@@ -48,7 +48,8 @@ class SHMHead(Head):
         as rows of one fit, with their ids in `tasks=`.
 
     Example:
-        >>>         >>> x, labels = torch.randn(200, 4), torch.arange(200) % 3
+        >>> import torch
+        >>> x, labels = torch.randn(200, 4), torch.arange(200) % 3
         >>> scores = torch.randn(200, 2, 3) + 2 * torch.eye(3)[labels, None]
         >>> SHMHead().fit(x, scores, labels)(x[:5], scores[:5]).shape
         torch.Size([5, 3])

@@ -26,7 +26,7 @@ from shm_torch import SupportingHyperplaneLayer as Layer
 
 torch.set_num_threads(1)
 def data(*shape, inputs=10, outputs=4):
-    d = torch.randn(*shape).sign()
+    d = 2.0 * torch.randint(2, shape) - 1
     return torch.randn(*shape, inputs), d[..., None] + torch.randn(*shape, outputs), d
 
 tall, wide, many = data(100_000), data(8000, inputs=40, outputs=2000), data(6000, 64)

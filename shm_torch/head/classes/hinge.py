@@ -17,6 +17,7 @@ RIVALS = 3
 TRANSFORM_SHARE = (
     0.7  # the QP sees both transforms added up: apart, they cost 4 times as much for no gain
 )
+WORST_ODDS = 4  # on rarer targets the hinge loss tends to give up, with W = 0
 FOLD_CONSTRAINTS = 3000  # a fold with more is sampled down to this, or to a third of all
 EASY = 0.1  # how much a constraint that the models' mean surely meets counts in that sample
 MARGIN_LOGIT = 1.5  # the log-odds that a margin of 1 typically stands for
@@ -85,15 +86,23 @@ def _hardest_labels(inputs: ClassInputs, y: Tensor) -> Constraints:
     leads = signs * inputs.opinions.pooled[..., 0]
     lead, hardest = leads.topk(min(RIVALS + 1, y.shape[1]), largest=False)
     y, signs = y.take_along_dim(hardest[..., None], 1), signs.gather(1, hardest)[None]
-    return Constraints(y, signs, inputs.rows.weight[:, None].expand_as(signs), lead, True)
+    return Constraints(y, signs, _rebalanced(inputs.rows.weight, signs, 1), lead, True)
 
 
 def _against_the_rest(inputs: ClassInputs, y: Tensor) -> Constraints:
     """Columns that belong to no class need a W for each."""
     rows = inputs.rows
     signs = 2 * rows.targets.mT[..., None].double() - 1
-    weight = rows.weight[:, None].expand_as(signs)
+    weight = _rebalanced(rows.weight, signs, rows.class_count - 1 if rows.exclusive else 1)
     return Constraints(y, signs, weight, torch.zeros_like(signs[0]), True)
+
+
+def _rebalanced(weight: Tensor, signs: Tensor, even_odds: int) -> Tensor:
+    """Raise the weight of a problem's rare side. The blend restores the true odds."""
+    weight = weight[:, None].expand_as(signs)
+    positive, negative = ((weight * (signs == side)).sum((1, 2), True) for side in (1, -1))
+    odds = (negative / positive).where((positive > 0) & (negative > 0), 1)
+    return weight * torch.where(signs > 0, odds / even_odds, 1 / odds).div(WORST_ODDS).clamp_min(1)
 
 
 def _solve(

@@ -15,7 +15,7 @@ from ..statistics import sum_by
 from .learners import COUNT, Run, WorkingRows
 
 HALF_LIFE = 2.0  # in spans of the fit
-PRECISION = 20.0
+PRECISION = 20.0  # of the prior on a learner's weight, in rows
 USUAL_STEP, LONGER = 0.8, 5.0  # the step's prior, once the history is so many times as long
 
 

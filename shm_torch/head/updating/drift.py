@@ -54,7 +54,8 @@ def follow_drift(
         slope, _ = loss.derivatives(values, run.targets)
         working = WorkingRows(loss, slope, loss.working_curvature(values, run.targets, size))
         predicted = torch.cat(each.moves(run.terms, run.task))
-        blend = blend.learn(run, working, predicted, for_all + for_tasks)
+        informed = run._replace(weight=run.weight / row_information(metadata))
+        blend = blend.learn(informed, working, predicted, for_all + for_tasks)
         learners = learners.learn(run, working, for_all, for_tasks)
 
     later = learners.solve(loss, prior).blended(blend.weights())
