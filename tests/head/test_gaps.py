@@ -14,10 +14,10 @@ from shm_torch import SHMHead, SHMRegressionHead
 
 
 def with_gaps(scores, share, seed=0):
-    gaps = torch.tensor(np.random.default_rng(seed).random(scores.shape[:2]) < share)
-    return scores.masked_fill(
-        gaps.to(scores.device).view(*gaps.shape, *[1] * (scores.ndim - 2)), torch.nan
+    gaps = torch.tensor(
+        np.random.default_rng(seed).random(scores.shape[:2]) < share, device=scores.device
     )
+    return scores.masked_fill(gaps.view(*gaps.shape, *[1] * (scores.ndim - 2)), torch.nan)
 
 
 def test_by_default_the_message_names_the_model_the_rows_and_the_option():

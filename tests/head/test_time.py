@@ -231,3 +231,11 @@ def test_a_fit_of_an_earlier_format_says_what_it_lacks():
     ):
         with pytest.raises(ValueError, match=r"earlier release.*Fit again"):
             call()
+
+
+def test_tasks_that_come_and_go_get_their_effects():
+    rows, later = (clients("number", [20] * 40, draw=draw) for draw in (0, 1))
+    head = new_head("number").fit(*rows[:3], tasks=rows.tasks, time=torch.arange(800))
+    assert rmse(head(*later[:2], later.tasks), later.labels) < 0.85 * rmse(
+        head(*later[:2]), later.labels
+    )

@@ -18,6 +18,7 @@ from .averages import median_and_spread
 # Rows get their own units if that gains so much log-likelihood for each. Squares need four times
 # as much, since a few large errors show them a gain that new rows do not repeat.
 LEAST_GAIN = 0.15
+DELIVERED = 0.4  # and this share, or for squares twice it, of the gain that the units promise
 LEAST_ROWS = 30  # to learn them from
 
 
@@ -175,7 +176,7 @@ class PredictionReader:
 
         # Rare large errors among near-zero ones promise a large gain too, but do not deliver it.
         gain, promised = log_size(errors.mT) - log_size(errors.mT / units), log_size(units)
-        wide = gain > (promised / 2).clamp_min(LEAST_GAIN * degree**2)
+        wide = gain > (DELIVERED * degree * promised).clamp_min(LEAST_GAIN * degree**2)
         if self.metadata.quantiles is not None:
             wide = torch.ones_like(wide)
         scale.coefficients[0, :, :1] -= typical

@@ -105,10 +105,18 @@ def _arrange(data: Data, task: Tensor, given: Folds | None, job: Job) -> tuple[F
     else:
         groups = None
     if data.time is not None:
-        return forwards(data.time, groups, job.folds).usable(), weight
+        folds = forwards(data.time, groups, job.folds).usable()
+        if not folds_divide_tasks(folds, task):  # they come and go, so follow each one's own life
+            folds = forwards(_since_first(data.time, task), groups, job.folds).usable()
+        return folds, weight
     if given is not None and folds_divide_tasks(given, task):
         return replace(given, cluster=cluster), weight
     return inside_tasks(task, data.strata, cluster, job.folds, job.seed), weight
+
+
+def _since_first(time: Tensor, task: Tensor) -> Tensor:
+    first = torch.zeros_like(time[:1]).repeat(int(task.max()) + 1)
+    return time - first.scatter_reduce(0, task, time, "amin", include_self=False)[task]
 
 
 def _task_means(values: Tensor, weight: Tensor, task: Tensor, count: int) -> Tensor:
