@@ -20,7 +20,8 @@ def trimmed_weights(outputs: Tensor, mass: Tensor, trim: float) -> Tensor:
     order = outputs.detach().argsort(-1)
     mass = (mass / mass.sum(-1, keepdim=True)).expand_as(outputs).gather(-1, order)
     above = mass.cumsum(-1)
-    kept = (above.clamp(trim, 1 - trim) - (above - mass).clamp(trim, 1 - trim)) / (1 - 2 * trim)
+    kept = above.clamp(trim, 1 - trim) - (above - mass).clamp(trim, 1 - trim)
+    kept = kept / kept.sum(-1, keepdim=True)
     return torch.zeros_like(kept).scatter(-1, order, kept)
 
 
