@@ -26,8 +26,8 @@ from .statistics import effective_count, sum_by, weighted_mean
 from .tasks.terms import Terms
 
 WINDOW = 2048
-# Rows of one time share their luck, so however many they are, they take the place of only so many
-# older ones, and leave those so much weight.
+# Rows of one time have related errors, so however many they are, they take the place of only so
+# many older ones, and leave those so much weight.
 HALF_LIFE, ROWS_A_TIME, KEPT_A_TIME = 256, 128, 0.9  # the first in rows
 FOLDS = 4  # over which the scale is cross-fitted, so that the scores are those of new rows
 FLAG_SIZE = 3.0  # a missing model may matter this much more than a direction of x

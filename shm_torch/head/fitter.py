@@ -30,6 +30,8 @@ from .updating.clock import as_times
 
 
 class Fitter(FittedModule):
+    """The base of `Head`."""
+
     _UNREGISTERED = ("task_ids",)
     _WHOLE_NUMBERS_AS: ClassVar[torch.dtype | None] = None
     allow_missing: bool = False  # the defaults of heads that were pickled without these options

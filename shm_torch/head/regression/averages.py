@@ -82,7 +82,9 @@ class TrackRecord:
         excess, noise = self.excess / reference, self.variance / reference.square()
         typical = weighted_quantile(excess, known, 0.5)
         apart = weighted_quantile((excess - typical).square() - noise / 2, known, 0.75).relu()
-        trust = known * apart / (apart + noise + 1e-300)
+        reliability = known * apart / (apart + noise + 1e-300)
         # A model that is surely worse stays so, even if all others are alike.
-        trust = trust.maximum(known * (1 - 4 * noise / ((excess - typical).square() + 1e-300)))
-        return (1 + typical.lerp(excess, trust)).clamp_min(0) ** (1 / loss.degree)
+        reliability = reliability.maximum(
+            known * (1 - 4 * noise / ((excess - typical).square() + 1e-300))
+        )
+        return (1 + typical.lerp(excess, reliability)).clamp_min(0) ** (1 / loss.degree)

@@ -42,7 +42,7 @@ def fit_plain(rows: NumberRows, folds: Folds, averaged: bool) -> PlainFit:
     biases = rows.loss.best_constant(errors, rows.weight)
     noise = rows.noise(errors - biases).amin(0)
 
-    candidates, record, relative = outputs.values, None, None
+    predictors, record, relative = outputs.values, None, None
     if averaged:
         weight = folds.with_final * rows.weight / (outputs.unit**rows.loss.degree).mean(1)
         records = track_record(outputs, rows.targets, noise.mT, weight, metadata)
@@ -52,11 +52,11 @@ def fit_plain(rows: NumberRows, folds: Folds, averaged: bool) -> PlainFit:
         each = average_weights(
             outputs.values, counted, of_rows.movedim(-1, 0), metadata.conventions
         )
-        candidates = torch.cat([candidates, (each * outputs.values[..., None]).sum(2)], 2)
+        predictors = torch.cat([predictors, (each * outputs.values[..., None]).sum(2)], 2)
 
     prior = _prior_weights(rows, averaged)
     posed = [
-        _Posed.of(rows, folds, own, candidates[:, own], prior, noise[own], biases[:models, own])
+        _Posed.of(rows, folds, own, predictors[:, own], prior, noise[own], biases[:models, own])
         for own in rows.problems()
     ]
     folds = choose_half_life(*posed[0][:3])
@@ -65,8 +65,8 @@ def fit_plain(rows: NumberRows, folds: Folds, averaged: bool) -> PlainFit:
         posed, rows.problems(), strict=True
     ):
         fitted = fit_blend(replace(objective, folds=folds), design, prior_of_one).weights
-        of_candidates, of_basis = fitted[-1].tensor_split([len(prior)])
-        weights.append(of_candidates.expand(len(start), -1))
+        of_predictors, of_basis = fitted[-1].tensor_split([len(prior)])
+        weights.append(of_predictors.expand(len(start), -1))
         intercepts.append(noise[own].mT * (of_basis.view(-1, len(basis)) @ basis))
         unit = outputs.unit[:, own].mT
         values.append(unit * (start + noise[own] * design.apply(fitted)))
@@ -102,7 +102,7 @@ def _prior_weights(rows: NumberRows, averaged: bool) -> Tensor:
 
 
 class _Posed(NamedTuple):
-    """One problem's T columns. The design has the candidates, and then the intercepts' basis: once
+    """One problem's T columns. The design has the predictors, and then the intercepts' basis: once
     as it is, and if rows have their own units, once more in those."""
 
     objective: Objective
@@ -117,13 +117,13 @@ class _Posed(NamedTuple):
         rows: NumberRows,
         folds: Folds,
         own: slice,
-        candidates: Tensor,
+        predictors: Tensor,
         prior: Tensor,
         noise: Tensor,
         biases: Tensor,
     ) -> "_Posed":
         unit, metadata = rows.outputs.unit[:, own].mT, rows.metadata
-        columns, targets = candidates.permute(2, 1, 0) / unit, rows.targets[:, own].mT / unit
+        columns, targets = predictors.permute(2, 1, 0) / unit, rows.targets[:, own].mT / unit
         start = torch.zeros_like(noise)
         if metadata.quantiles is not None and metadata.problem.score_shape[1:] != (len(start),):
             start = rows.loss.best_constant(

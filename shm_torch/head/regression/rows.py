@@ -1,6 +1,7 @@
 """The rows of a regression as its fit reads them: in standard units, with their weights."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,36 +32,21 @@ class NumberRows:
 
     @classmethod
     def read(cls, data: Data, metadata: Metadata, seed: int) -> "NumberRows":
-        targets, levels = data.labels, None
+        targets, tasks = data.labels, None
         if data.task is not None:
-            errors = (data.labels - data.scores.double().nanmean(1)).mT
-            levels, within, between = _by_task(errors, data.weight, data.task)
-            apart = between > FAR_APART * within
-            # The tasks' effects will put these back.
-            targets = targets - (levels - weighted_mean(levels, data.weight)).where(apart, 0).mT
-        reader = PredictionReader.learn(data.scores, targets, data.weight, metadata, seed)
-        if data.task is not None and levels is not None and reader.row_scale is not None:
-            # An effect comes in its row's own unit, which cannot hold a level that ignores it.
-            unit = reader(data.scores).unit.mT
-            scaled, fixed = (
-                _by_task(each / unit, data.weight, data.task)[1]
-                for each in (errors, errors - levels)
+            tasks = _TaskLevels.of(
+                (targets - data.scores.double().nanmean(1)).mT, data.weight, data.task
             )
-            if (scaled > SCALED_LEVELS * fixed).any():
-                reader = PredictionReader.learn(
-                    data.scores, targets, data.weight, metadata, seed, own_units=False
-                )
+            targets = targets - tasks.far_apart().mT  # the tasks' effects will put these back
+        given = data.scores, targets, data.weight, metadata, seed
+        reader = PredictionReader.learn(*given)
         outputs = reader(data.scores)
+        if tasks is not None and reader.row_scale is not None and not tasks.follow(outputs.unit.mT):
+            reader = PredictionReader.learn(*given, own_units=False)
+            outputs = reader(data.scores)
         weight = weight_in_own_units(data.weight, outputs.unit, metadata.number_loss)
-        return cls(
-            metadata,
-            reader,
-            outputs,
-            reader.units.of_targets(targets),
-            weight,
-            data.weight,
-            targets is not data.labels and bool(apart.any()),
-        )
+        levelled, targets = not torch.equal(targets, data.labels), reader.units.of_targets(targets)
+        return cls(metadata, reader, outputs, targets, weight, data.weight, levelled)
 
     @property
     def loss(self) -> NumberLoss:
@@ -97,14 +83,33 @@ class NumberRows:
         return Objective(self.loss, errors, zero, weight, folds, design_effect, rows)
 
 
-def _by_task(errors: Tensor, weight: Tensor, task: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For errors (K, N): each row's task's mean, and the variances (K, 1) within and between the
-    tasks. Where most rows are alone in their task, the first is infinite."""
-    weight = weight / weight.mean() * errors.isfinite()
-    errors, count = errors.nan_to_num(0), int(task.max()) + 1
-    sizes = sum_by(task, weight, count)
-    levels = (sum_by(task, weight * errors, count) / sizes.clamp_min(1e-300))[:, task]
-    tasks, total = (sizes > 0).sum(1, keepdim=True), sizes.sum(1, keepdim=True)
-    within = (weight * (errors - levels).square()).sum(1, keepdim=True) / (total - tasks)
-    between = weighted_mean((levels - weighted_mean(levels, weight)).square(), weight)
-    return levels, within.where(total >= 2 * tasks, torch.inf), between
+class _TaskLevels(NamedTuple):
+    errors: Tensor  # (K, N), as are the next two
+    weight: Tensor
+    levels: Tensor  # each row's task's mean error
+    task: Tensor  # (N,)
+    within: Tensor  # (K, 1): the variance in a task; infinite if most rows are alone in theirs
+
+    @classmethod
+    def of(cls, errors: Tensor, weight: Tensor, task: Tensor) -> "_TaskLevels":
+        weight = weight / weight.mean() * errors.isfinite()
+        errors, count = errors.nan_to_num(0), int(task.max()) + 1
+        sizes = sum_by(task, weight, count)
+        levels = (sum_by(task, weight * errors, count) / sizes.clamp_min(1e-300))[:, task]
+        tasks, total = (sizes > 0).sum(1, keepdim=True), sizes.sum(1, keepdim=True)
+        within = (weight * (errors - levels).square()).sum(1, keepdim=True) / (total - tasks)
+        return cls(errors, weight, levels, task, within.where(total >= 2 * tasks, torch.inf))
+
+    def far_apart(self) -> Tensor:
+        """The centred levels, or 0 where they would not drown all else."""
+        centred = self.levels - weighted_mean(self.levels, self.weight)
+        between = weighted_mean(centred.square(), self.weight)
+        return centred.where(between > FAR_APART * self.within, 0)
+
+    def follow(self, unit: Tensor) -> bool:
+        """Whether the levels can be told in the rows' own units (K, N), as an effect must be."""
+        scaled, fixed = (
+            _TaskLevels.of(errors / unit, self.weight, self.task).within
+            for errors in (self.errors, self.errors - self.levels)
+        )
+        return not (scaled > SCALED_LEVELS * fixed).any()

@@ -14,7 +14,7 @@ Split = tuple[Tensor, Tensor]
 USUAL_SPLITS = 5  # so many given splits are always used as they are
 KEPT_SHARE = 0.65  # joining splits may shrink their training rows to this share
 HALF_LIVES = (1 / 4, 1 / 16)  # as shares of the time that the rows span
-PERIODS_A_FOLD = 4  # rows of one period share their luck, so each is one piece of evidence
+PERIODS_A_FOLD = 4  # rows of one period have related errors, so each is one piece of evidence
 
 
 @dataclass(frozen=True)

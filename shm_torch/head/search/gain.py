@@ -31,14 +31,14 @@ def history_factor(times: Tensor) -> Tensor:
 def shrunk_step(best: Tensor, curvature: Tensor, variance: Tensor, prior: Tensor) -> Tensor:
     """The posterior mean, from 0 to 1, of a step that was `best` on held-out rows. There the total
     loss has this curvature in the step, and its slope this variance."""
-    trust = 1 / (1 + (variance + 1e-300) / (STEP_SD * curvature).square())
-    return (prior + trust * (best.clamp_max(1) - prior)).clamp(0, 1)
+    reliability = 1 / (1 + (variance + 1e-300) / (STEP_SD * curvature).square())
+    return (prior + reliability * (best.clamp_max(1) - prior)).clamp(0, 1)
 
 
 @dataclass(frozen=True)
 class GainTest:
     weight: Tensor  # (N,), or (P, N) for several tests at once: 0 for a row that is left out
-    cluster: Tensor | None = None  # (N,): rows whose luck is shared
+    cluster: Tensor | None = None  # (N,): rows whose errors are related
     design_effect: float = 1.0  # of the clusters that the data show, if none are given
 
     def best(self, losses: Sequence[Tensor], errors: float = LIKELY) -> int:

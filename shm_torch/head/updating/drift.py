@@ -16,7 +16,7 @@ from .learners import HALF_LIVES, OnlineLearners, Run, WorkingRows
 # A long update is learnt in runs of at least this share of the fit's span, so that the blend can
 # judge the learners on its later rows.
 RUN, MOST_RUNS = 1 / 16, 8
-PERIODS = 4  # of a run, whose rows share their luck
+PERIODS = 4  # of a run, whose rows have related errors
 SIZE_ROWS = 5.0  # by which the size of recent errors is shrunk to that of the fit's
 
 

@@ -31,7 +31,7 @@ class Run(NamedTuple):
     targets: Tensor  # (K, N)
     weight: Tensor  # (N,)
     task: Tensor  # (N,): the place in the table, whose last row is for rows of no task
-    cluster: Tensor  # (N,): rows whose luck is shared
+    cluster: Tensor  # (N,): rows whose errors are related
     age: Tensor  # (N,): in spans, before the run's end
     after: float  # in spans, from the end of the run before to the end of this one
 
