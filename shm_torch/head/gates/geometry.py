@@ -121,11 +121,11 @@ def _project(x: Tensor, centre: Tensor, projection: Tensor) -> Tensor:
 
 def linear_spline(x: Tensor, knots: Tensor, slopes: Tensor, rises: Tensor) -> Tensor:
     """A sum of ramps, which unlike a table look-up every graph format can hold."""
-    return (_ramps(x[..., None], knots, slopes) * rises).sum(-1)
+    return _ramps(x[..., None], knots, slopes).mul_(rises).sum(-1)
 
 
 def _ramps(x: Tensor, knots: Tensor, slopes: Tensor) -> Tensor:
-    return ((x - knots) * slopes).clamp(0, 1)
+    return (x - knots).mul_(slopes).clamp_(0, 1)  # in place, as these are the largest temporaries
 
 
 def _principal_directions(x: Tensor, seed: int) -> tuple[Tensor, Tensor]:
