@@ -55,7 +55,8 @@ def read_query(
     scores, by_name = _in_order("scores", scores, wanted, metadata.score_columns is not None)
     scores = arguments.as_scores(scores, state["W"], whole_numbers_as)
     shape = metadata.of_used().problem.score_shape if by_name else problem.score_shape
-    if tuple(scores.shape) == shape:
+    # Lengths first: comparing the number of rows to a size would fix it in an exported graph.
+    if scores.ndim == len(shape) and tuple(scores.shape) == shape:
         raise ValueError(
             f"scores has shape {shape}, which is one row without its batch dimension. Add it, as "
             "with scores[None], and likewise to x."

@@ -75,6 +75,14 @@ def test_strict_export(make, arguments):
     assert not any("forward" in vars(module) for module in ensemble.modules())
 
 
+@pytest.mark.parametrize("rows", [2, 3])
+def test_an_example_with_as_many_rows_as_models_or_classes(rows):
+    ensemble, x = small("auto", 3, None)
+    program = torch.export.export(ensemble, (x[:rows],), dynamic_shapes=any_batch_size(x))
+    for size in (2, 3, 11):
+        close(program.module()(x[:size]), ensemble(x[:size]), 1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("make", "arguments"), CASES)
 def test_onnx(make, arguments, tmp_path):
